@@ -197,8 +197,11 @@ static __always_inline __u64 bytes_equal(__u8 a, __u8 b)
 static __always_inline __u64 ipv6_extension_length(__u8 protocol, const struct ipv6_extension *extension)
 {
 	__u64 unit = 8 - 4 * bytes_equal(protocol, IPPROTO_AH) - 8 * bytes_equal(protocol, IPPROTO_FRAGMENT);
+	__u64 extra = extension->length * unit;
 
-	return 8 + extension->length * (unit & 15);
+	/* Linux 6.1 forgets the bounds of a product, so they are stated again. */
+	asm volatile("" : "+r"(extra));
+	return 8 + (extra & 0x7fc);
 }
 
 /* Also returns NULL for more than MAX_IPV6_EXTENSIONS extension headers. */
