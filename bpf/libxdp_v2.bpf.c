@@ -1,0 +1,3 @@
+// SPDX-License-Identifier: (MIT OR GPL-2.0-only)
+#define PROTOCOL_VERSION 2
+#include "libxdp_dispatcher.h"
