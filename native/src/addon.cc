@@ -70,6 +70,7 @@ Napi::Object initialise(Napi::Env env, Napi::Object exports) {
   exportPrograms(env, exports);
   exportAttachments(env, exports);
   exportObjects(env, exports);
+  exportPcap(env, exports);
   return exports;
 }
 

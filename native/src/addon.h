@@ -98,3 +98,4 @@ void exportRing(Napi::Env env, Napi::Object exports);
 void exportPrograms(Napi::Env env, Napi::Object exports);
 void exportAttachments(Napi::Env env, Napi::Object exports);
 void exportObjects(Napi::Env env, Napi::Object exports);
+void exportPcap(Napi::Env env, Napi::Object exports);

@@ -129,7 +129,9 @@ export interface Poller {
 }
 
 export interface Ring {
-  read(target: Uint8Array): number;
+  peek(target: Uint8Array): number;
+  consume(size: number): void;
+  pending(): number;
   close(): void;
 }
 
@@ -210,4 +212,7 @@ export interface Binding {
   linkById(id: number): Descriptor;
   linkInfo(link: Descriptor): { id: number; programId: number; xdpIfindex: number };
   linkDetach(link: Descriptor): void;
+
+  /** Resolves to classic BPF. A refusal is EINVAL with libpcap's message as its log; without libpcap, ENOENT. */
+  pcapCompile(expression: string): Promise<Buffer>;
 }

@@ -38,11 +38,9 @@ class Ring : public Napi::ObjectWrap<Ring> {
     });
   }
 
-  Napi::Value read(Args args) {
-    if (!producer_) throw Napi::Error::New(args.Env(), "this handle has been closed");
+  Napi::Value peek(Args args) {
     const Bytes target = bytesOf(args[0]);
-    const unsigned long start = __atomic_load_n(consumer_->position(), __ATOMIC_ACQUIRE);
-    const size_t available = std::min<size_t>(__atomic_load_n(producer_->position(), __ATOMIC_ACQUIRE) - start, size_);
+    const auto [start, available] = unread(args.Env());
     const uint8_t* data = producer_->start + page_ + (start & (size_ - 1));
     size_t span = 0;
     while (span < available) {
@@ -57,10 +55,18 @@ class Ring : public Napi::ObjectWrap<Ring> {
       span = next;
     }
     if (span > 0) memcpy(target.data, data, span);
-    // A full barrier: the kernel wakes the reader only if it sees that the reader has caught up.
-    __atomic_store_n(consumer_->position(), start + span, __ATOMIC_SEQ_CST);
     return Napi::Number::New(args.Env(), span);
   }
+
+  void consume(Args args) {
+    const size_t span = uintOf(args[0]);
+    const auto [start, available] = unread(args.Env());
+    if (span > available || span % 8) throw Napi::RangeError::New(args.Env(), "expected the size of unread records");
+    // A full barrier: the kernel wakes the reader only if it sees that the reader has caught up.
+    __atomic_store_n(consumer_->position(), start + span, __ATOMIC_SEQ_CST);
+  }
+
+  Napi::Value pending(Args args) { return Napi::Number::New(args.Env(), unread(args.Env()).second); }
 
   void close(Args) {
     producer_ = nullptr;
@@ -68,6 +74,13 @@ class Ring : public Napi::ObjectWrap<Ring> {
   }
 
  private:
+  // Where the unread records start, and their size.
+  std::pair<unsigned long, size_t> unread(Napi::Env env) const {
+    if (!producer_) throw Napi::Error::New(env, "this handle has been closed");
+    const unsigned long start = __atomic_load_n(consumer_->position(), __ATOMIC_ACQUIRE);
+    return {start, std::min<size_t>(__atomic_load_n(producer_->position(), __ATOMIC_ACQUIRE) - start, size_)};
+  }
+
   const size_t page_ = sysconf(_SC_PAGESIZE);
   size_t size_ = 0;
   std::unique_ptr<Pages> consumer_;
@@ -77,6 +90,11 @@ class Ring : public Napi::ObjectWrap<Ring> {
 }  // namespace
 
 void exportRing(Napi::Env env, Napi::Object exports) {
-  exports["Ring"] =
-      Ring::DefineClass(env, "Ring", {Ring::InstanceMethod<&Ring::read>("read"), Ring::InstanceMethod<&Ring::close>("close")});
+  exports["Ring"] = Ring::DefineClass(env, "Ring",
+                                      {
+                                          Ring::InstanceMethod<&Ring::peek>("peek"),
+                                          Ring::InstanceMethod<&Ring::consume>("consume"),
+                                          Ring::InstanceMethod<&Ring::pending>("pending"),
+                                          Ring::InstanceMethod<&Ring::close>("close"),
+                                      });
 }

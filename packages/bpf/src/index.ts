@@ -35,6 +35,7 @@ export { RawSocket } from './net/socket.js';
 export { attachTc, detachTc, ensureClsact, listTcFilters, removeClsact, type TcFilter } from './net/tc.js';
 export { detachLink, findXdpLink, swapXdp } from './net/xdp.js';
 export { BpfObject, type LoadOptions, type MapSpec, type ProgramSettings, type ProgramSpec } from './object.js';
+export { type ClassicInstruction, compilePcapFilter } from './pcap.js';
 export { type Feature, type ProbeResult, probe } from './probes.js';
 export {
   enableRunStatistics,

@@ -34,7 +34,24 @@ export class RingBuffer implements Disposable {
    * Each is a 32-bit length (bit 30 set if it was discarded), 4 unused bytes and the data, padded to 8 bytes.
    */
   read(target: Uint8Array): number {
-    return this.#ring.read(target);
+    const size = this.peek(target);
+    this.consume(size);
+    return size;
+  }
+
+  /** As `read`, but the records stay in the ring, for the next reader if this one dies, until they are consumed. */
+  peek(target: Uint8Array): number {
+    return this.#ring.peek(target);
+  }
+
+  /** Frees the oldest records. `size` must end where a record ends. */
+  consume(size: number): void {
+    this.#ring.consume(size);
+  }
+
+  /** The size of the records in the ring, those still being written included. */
+  get pending(): number {
+    return this.#ring.pending();
   }
 
   /** Resolves when there is something to read, `signal` aborts or the ring is closed. */

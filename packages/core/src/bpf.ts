@@ -6,6 +6,8 @@ export {
   awaitRunningPrograms,
   BpfMap,
   BpfObject,
+  type ClassicInstruction,
+  compilePcapFilter,
   type DriverInfo,
   decodeInstructions,
   driverInfo,
