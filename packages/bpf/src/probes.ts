@@ -13,6 +13,7 @@ export interface ProbeResult {
 }
 
 const XDP_DROP = 1;
+const ADJUST_META = 54;
 const drop = [asm.alu64('mov', 0, XDP_DROP), asm.exit()];
 const functionAt = (name: string, start: number) => ({ name, start, global: true });
 
@@ -28,6 +29,10 @@ async function withProgram(program: Partial<GeneratedProgram>, use?: (loaded: Pr
 const FEATURES = {
   xdp: { title: 'XDP programs (Linux 4.8)', attempt: () => withProgram({}) },
   frags: { title: 'Multi-buffer XDP (Linux 5.18)', attempt: () => withProgram({ flags: ProgramFlag.xdpFrags }) },
+  metadata: {
+    title: 'XDP metadata (Linux 4.15)',
+    attempt: () => withProgram({ instructions: [asm.alu64('mov', 2, 0), asm.callHelper(ADJUST_META), ...drop] }),
+  },
   liveFrames: {
     title: 'Live-frame test runs (Linux 5.18)',
     attempt: () => withProgram({}, (program) => program.testRun(Buffer.alloc(64), { live: {} })),

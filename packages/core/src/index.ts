@@ -6,4 +6,4 @@ export { ACTIONS } from './model.js';
 export type * from './plugin/command.js';
 export type * from './plugin/contract.js';
 export { definePlugin } from './plugin/contract.js';
-export { decodeText, printable, readText } from './text.js';
+export { decodeText, printable, readText, systemReason } from './text.js';
