@@ -78,8 +78,9 @@ export class BpfMap<Key = unknown, Value = unknown> extends Pinnable {
     return bytes;
   }
 
-  encodeValue(value: Value | Uint8Array): Buffer {
-    const bytes = Buffer.alloc(this.rawValueSize);
+  /** Fields that `value` leaves out come from the raw value `base`, or else are zero. */
+  encodeValue(value: Value | Uint8Array, base?: Uint8Array): Buffer {
+    const bytes = Buffer.alloc(this.rawValueSize, base ?? 0);
     if (value instanceof Uint8Array && value.length === bytes.length) return bytes.fill(value);
     const cpus = this.isPerCpu ? possibleCpus() : 1;
     const each = this.isPerCpu && Array.isArray(value) && value.length === cpus ? value : Array(cpus).fill(value);

@@ -1,4 +1,7 @@
 export type * from './api.js';
+export { openChain } from './chain/chain.js';
+export { openSandbox } from './chain/sandbox.js';
+export { readStatus, type StatusOptions } from './chain/status.js';
 export { VerifierError, XdpchainError } from './errors.js';
 export type { Log } from './log.js';
 export type * from './model.js';
@@ -6,4 +9,6 @@ export { ACTIONS } from './model.js';
 export type * from './plugin/command.js';
 export type * from './plugin/contract.js';
 export { definePlugin } from './plugin/contract.js';
+export { optionFile } from './plugin/options.js';
+export { formatTable } from './table.js';
 export { decodeText, printable, readText, systemReason } from './text.js';

@@ -2,6 +2,9 @@
 import { createReadStream } from 'node:fs';
 import { getSystemErrorMap } from 'node:util';
 import { XdpchainError } from './errors.js';
+import { printable } from './printable.js';
+
+export { printable };
 
 type Encoding = 'utf-8' | 'utf-16le' | 'utf-16be' | 'utf-32le' | 'utf-32be';
 
@@ -108,15 +111,4 @@ export async function readText(path: string, limit: number): Promise<string> {
     throw new XdpchainError('FILE_TOO_LARGE', `${name} is larger than the limit of ${shown}.`);
   }
   return decodeText(Buffer.concat(chunks), name);
-}
-
-const UNPRINTABLE = /[\p{Cc}\p{Cf}\p{Cs}\p{Zl}\p{Zp}]/gu;
-const SHORT_ESCAPES: Record<string, string> = { '\n': '\\n', '\r': '\\r', '\t': '\\t' };
-
-/** Writes control and invisible characters as escapes, so that a user's text stays on one line and drives no terminal. */
-export function printable(text: string): string {
-  return text.replace(UNPRINTABLE, (character) => {
-    const hex = (character.codePointAt(0) ?? 0).toString(16).padStart(2, '0');
-    return SHORT_ESCAPES[character] ?? (hex.length === 2 ? `\\x${hex}` : `\\u{${hex}}`);
-  });
 }

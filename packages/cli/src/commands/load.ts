@@ -1,0 +1,82 @@
+import {
+  ACTIONS,
+  type Action,
+  type Command,
+  type EngineChoice,
+  type MemberSpec,
+  type Mode,
+  XdpchainError,
+} from '@xdpchain/core';
+import { ENGINES, MAX_PRIORITY, MODES, type PluginEdit } from '@xdpchain/core/internal';
+import { namesPlugin } from '../subject.js';
+import { parseAssignments, wholeNumber } from '../values.js';
+
+interface LoadOptions {
+  mode?: Mode;
+  pinPath?: string;
+  section?: string;
+  progName?: string;
+  prio?: number;
+  actions?: Action[];
+  engine?: EngineChoice;
+  name?: string;
+  set?: string[];
+  replace?: boolean;
+  force?: boolean;
+}
+
+function parseActions(text: string): Action[] {
+  return (text.match(/[^\s,]+/g) ?? []).map((word) => {
+    const action = ACTIONS.find((name) => [name, name.slice('XDP_'.length)].includes(word.toUpperCase()));
+    if (action) return action;
+    throw new Error(`Choose from ${ACTIONS.join(', ')}.`);
+  });
+}
+
+export default {
+  name: 'load',
+  summary: "Add XDP objects or plugins to an interface's chain",
+  description:
+    'All are added in one step, or none is. The options apply to each of them. The chain outlives the command.',
+  arguments: '<ifname> <file-or-plugin...>',
+  options: [
+    { flags: '-m, --mode <mode>', description: "the running chain's, or else native", choices: MODES },
+    { flags: '-p, --pin-path <folder>', description: 'where maps that ask for pinning by name are pinned or reused' },
+    { flags: '-s, --section <section>', description: 'the ELF section of the program to load' },
+    { flags: '-n, --prog-name <function>', description: "the function to load; the object's first unless set" },
+    {
+      flags: '-P, --prio <number>',
+      description: "lower runs first; 0 or none keeps the program's own",
+      parse: wholeNumber(0, MAX_PRIORITY),
+    },
+    {
+      flags: '-A, --actions <list>',
+      description: 'verdicts that go on down the chain, such as XDP_PASS,XDP_DROP',
+      parse: parseActions,
+    },
+    { flags: '--engine <engine>', description: 'how members are joined', choices: ENGINES },
+    { flags: '--name <name>', description: "the member's name; the function's or plugin's unless set" },
+    {
+      flags: '--set <key=value>',
+      description: "a plugin's option or an object's global variable, in YAML",
+      repeatable: true,
+    },
+    { flags: '--replace', description: 'swap the member of the same name, and keep its maps and settings' },
+    { flags: '--force', description: "displace a foreign program, switch modes, and skip plugins' hooks" },
+  ],
+  async run({ args, options, openChain, chainOptions, report }) {
+    const { mode, engine, force, pinPath, section, progName: program, prio, set, ...flags } = options as LoadOptions;
+    if (section !== undefined && program !== undefined)
+      throw new XdpchainError('USAGE', 'Give --section or --prog-name, not both.');
+    const settings = { name: flags.name, priority: prio || undefined, actions: flags.actions, replace: flags.replace };
+    const assign = await parseAssignments(set ?? []);
+    const add = (args['file-or-plugin'] as string[]).map((word): MemberSpec | PluginEdit =>
+      namesPlugin(word, chainOptions.pluginPaths)
+        ? { ...settings, plugin: word, editOptions: assign }
+        : { ...settings, object: word, pinPath, section, program, constants: set && assign({}) },
+    );
+    const chain = await openChain(args.ifname as string, { mode, engine });
+    await chain.change({ add, force });
+    report({ interfaces: [chain.status()] }, () => '');
+  },
+} satisfies Command;

@@ -1,0 +1,40 @@
+/** What an engine does: it makes one program that runs a list of members. Transactions do the rest. */
+import type { NetworkInterface, Program } from '@xdpchain/bpf';
+import type { ChainState } from './chain/state.js';
+import type { EngineChoice } from './model.js';
+import type { ChainSite } from './site/site.js';
+import type { Home } from './store/home.js';
+import type { Member } from './store/manifest.js';
+
+export type EngineName = Exclude<EngineChoice, 'auto'>;
+
+export type MemberOutline = Pick<Member, 'name' | 'decides' | 'observes'>;
+
+export interface BuildRequest {
+  site: ChainSite;
+  link: NetworkInterface;
+  /** Locked. Whatever the engine pins there is removed once the running chain's state doesn't name it. */
+  home: Home;
+  previous: ChainState;
+  /** In order. The new ones are loaded, filled and pinned as plain XDP programs. */
+  members: Member[];
+  counters: boolean;
+}
+
+export interface Dispatcher {
+  /** Not attached yet. The transaction closes it. */
+  program: Program;
+  members: Member[];
+}
+
+export interface Engine {
+  /** Throws if the engine can't run such a chain here. It is asked before anything is loaded. */
+  check(members: MemberOutline[], counters: boolean): void | Promise<void>;
+  build(request: BuildRequest): Promise<Dispatcher>;
+}
+
+export async function loadEngine(name: EngineName): Promise<Engine> {
+  if (name === 'fused') return (await import('./fused/engine.js')).fusedEngine;
+  const { XdpchainError } = await import('./errors.js');
+  throw new XdpchainError('ENGINE_UNAVAILABLE', 'The libxdp engine is not part of this build; use --engine fused.');
+}

@@ -1,0 +1,29 @@
+/** Loads a member's stored object again, on the same maps, as another kind of program. */
+import { type BpfMap, BpfObject, type LoadedBpfObject, type LoadOptions } from '@xdpchain/bpf';
+import type { Revision } from '../store/revision.js';
+
+/** libbpf sets the frags flag from the section's name and can't be told otherwise, so the name is changed. */
+function withoutFragsSections(elf: Buffer): Buffer {
+  for (let at = elf.indexOf('xdp.frags'); at >= 0; at = elf.indexOf('xdp.frags', at + 1)) elf.write('xdp_frags', at);
+  return elf;
+}
+
+/** Programs have the frags flag only if their settings give it. The maps in `freshMaps` are made anew. */
+export async function reload(
+  revision: Revision,
+  programs: NonNullable<LoadOptions['programs']>,
+  freshMaps: string[] = [],
+): Promise<LoadedBpfObject> {
+  const { label, maps } = revision.record;
+  const reuseMaps: Record<string, BpfMap> = {};
+  const mapSizes: Record<string, number> = {};
+  try {
+    for (const [name, { maxEntries }] of Object.entries(maps)) {
+      if (freshMaps.includes(name)) mapSizes[name] = maxEntries;
+      else reuseMaps[name] = revision.primary.openMap(name);
+    }
+    return await BpfObject.open(withoutFragsSections(revision.elf()), label).load({ programs, reuseMaps, mapSizes });
+  } finally {
+    for (const map of Object.values(reuseMaps)) map.close();
+  }
+}
