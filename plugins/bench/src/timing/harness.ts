@@ -69,12 +69,16 @@ export class Harness implements Disposable {
   add(subject: Program): number | null {
     if (this.#used === SLOTS) return null;
     try {
-      this.loaded.map('subjects').set(this.#used, subject.fd);
+      this.move(subject, this.#used);
     } catch (error) {
       if (isSystemError(error, 'EINVAL')) return null;
       throw error;
     }
     return this.#used++;
+  }
+
+  move(subject: Program, slot: number): void {
+    this.loaded.map('subjects').set(slot, subject.fd);
   }
 
   /** Runs the laps back to back, in one test run. */

@@ -11,6 +11,7 @@ const DEFAULT_ROUNDS = 400;
 const ROUND_NS = 250_000;
 /** Each test run waits for a grace period first, so one holds many rounds. */
 const TEST_RUN_NS = 100e6;
+const LEAST_TEST_RUNS = 8;
 const CALIBRATION_PACKETS = 100;
 const BASELINE_PACKETS = 5000;
 const VERDICTS = [...ACTIONS, 'XDP_UNKNOWN'] as const;
@@ -50,6 +51,7 @@ export interface Timing<Name extends string = string> {
 
 interface Subject {
   name: string;
+  program: Program;
   harness: Harness;
   slot: number;
   repeat: number;
@@ -76,7 +78,7 @@ export async function timePrograms<Name extends string>(
     for (const [name, program] of Object.entries<Program>(programs)) {
       const place = await findPlace(name, program, harnesses, frames);
       const counts = { packets: 0, verdicts: VERDICTS.map(() => 0), gross: [], baseline: [] };
-      subjects.push({ name, ...place, repeat: CALIBRATION_PACKETS, ...counts });
+      subjects.push({ name, program, ...place, repeat: CALIBRATION_PACKETS, ...counts });
     }
     const run = async (count: number): Promise<void> => {
       for (const harness of harnesses) {
@@ -94,7 +96,8 @@ export async function timePrograms<Name extends string>(
       subject.repeat = repeat ?? Math.max(CALIBRATION_PACKETS, Math.ceil(ROUND_NS / perPacket));
       roundNs += subject.repeat * perPacket;
     }
-    const atOnce = Math.max(1, Math.floor(Math.min(TEST_RUN_NS / roundNs, MAX_LAPS / (3 * subjects.length))));
+    const most = Math.min(TEST_RUN_NS / roundNs, MAX_LAPS / (3 * subjects.length), rounds / LEAST_TEST_RUNS);
+    const atOnce = Math.max(1, Math.floor(most));
     for (let done = 0; done < rounds; done += atOnce) await run(Math.min(atOnce, rounds - done));
 
     return {
@@ -154,6 +157,11 @@ async function runRounds(
   frameCount: number,
   options: TimingOptions,
 ): Promise<void> {
+  // Where a slot's code lies is worth some tenths of a nanosecond, so the subjects take turns in them.
+  for (const subject of subjects) {
+    subject.slot = (subject.slot + 1) % subjects.length;
+    harness.move(subject.program, subject.slot);
+  }
   const laps: (Lap & { subject: Subject; samples?: number[] })[] = [];
   for (let round = 0; round < rounds; round++) {
     for (const subject of round % 2 ? subjects.toReversed() : subjects) {
