@@ -4,7 +4,22 @@ import { XdpchainError } from '@xdpchain/core';
 import { discoverPlugins, importPlugin, type PluginPackage } from '@xdpchain/core/internal';
 
 /** In the order of the help. Each is the default export of the file of its name in commands/. */
-const CORE_COMMANDS = ['load', 'unload', 'status', 'clean', 'features', 'inspect', 'doctor', 'map', 'stats'];
+const CORE_COMMANDS = [
+  'load',
+  'unload',
+  'status',
+  'clean',
+  'features',
+  'inspect',
+  'doctor',
+  'map',
+  'stats',
+  'apply',
+  'confirm',
+  'replay',
+  'serve',
+  'schema',
+];
 
 /** Every command takes these. */
 export const GLOBAL_OPTIONS: CommandOption[] = [

@@ -1,7 +1,15 @@
 export type * from './api.js';
+export type { CapturedPacket, CaptureInterface } from './capture/packet.js';
+export { readCapture } from './capture/read.js';
 export { openChain } from './chain/chain.js';
 export { openSandbox } from './chain/sandbox.js';
 export { readStatus, type StatusOptions } from './chain/status.js';
+export {
+  type Configuration,
+  type InterfaceConfiguration,
+  type ReadConfigurationOptions,
+  readConfiguration,
+} from './config/configuration.js';
 export { VerifierError, XdpchainError } from './errors.js';
 export type { Log } from './log.js';
 export type * from './model.js';

@@ -1,97 +1,92 @@
-/** Runs a capture through a chain that is attached nowhere. */
-import type { Sandbox, TraceResult } from '../api.js';
+/** Runs a capture through the chain that a configuration describes. */
+import { statSync } from 'node:fs';
+import { addAbortSignal } from 'node:stream';
+import type { ChainOptions } from '../api.js';
+import { openSandbox } from '../chain/sandbox.js';
+import { changeTargets } from '../config/apply.js';
+import type { Configuration, InterfaceConfiguration } from '../config/configuration.js';
 import { XdpchainError } from '../errors.js';
-import { ETHERNET_HEADER_BYTES } from './ethernet.js';
-import type { CapturedPacket } from './packet.js';
+import { ACTIONS } from '../model.js';
+import { printable } from '../text.js';
+import { readCapture } from './read.js';
+import { type Outcome, type ReplaySummary, type TraceOptions, tracePackets } from './trace.js';
+import { CaptureWriter } from './write.js';
 
-type Verdict = TraceResult['verdict'];
-
-/** The most that a kernel test run takes: a page and 17 fragments of a page each. No page is over 64 KiB. */
-const MAX_FRAME_BYTES = 18 * 65_536;
-
-export const SKIP_REASONS = {
-  'link-type': 'not Ethernet, IP or a Linux cooked form of them',
-  'cut-short': 'cut short by the snapshot length; --pad fills them with zeros',
-  'too-short': 'shorter than an Ethernet header',
-  'too-long': 'longer than the kernel can give this chain',
-} as const;
-
-export type SkipReason = keyof typeof SKIP_REASONS;
-
-export type Outcome = { packet: CapturedPacket } & ({ trace: TraceResult } | { skipped: SkipReason });
-
-export interface ReplaySummary {
-  packets: number;
-  verdicts: Partial<Record<Verdict, number>>;
-  /** In the chain's order. `decided` counts the packets whose final verdict was the member's. */
-  members: { name: string; decided: number; verdicts: Partial<Record<Verdict, number>> }[];
-  skipped: Partial<Record<SkipReason, number>>;
-  /** Why the capture could not be read to its end, or null. */
-  incomplete: { code: string; message: string } | null;
+export interface ReplayOptions extends TraceOptions {
+  chainOptions: ChainOptions;
+  interface?: string;
+  /** The file for the resulting frames. */
+  output?: string;
+  /** Only packets with these verdicts are reported and written. */
+  verdicts?: readonly string[];
 }
 
-export interface ReplayOptions {
-  /** Fill packets that the capture cut short with zeros, instead of skipping them. */
-  pad?: boolean;
-  signal?: AbortSignal;
-  onPacket(outcome: Outcome): void;
+function chooseInterface({ interfaces }: Configuration, name: string | undefined): InterfaceConfiguration {
+  const [chosen, another] = interfaces.filter((each) => name === undefined || each.name === name);
+  if (chosen && !another) return chosen;
+  if (interfaces.length === 0) throw new XdpchainError('CONFIG_INVALID', 'The configuration lists no interface.');
+  const names = printable(interfaces.map((each) => each.name).join(', '));
+  const problem = name === undefined ? 'lists several interfaces' : `does not list ${printable(name)}`;
+  throw new XdpchainError('USAGE', `The configuration ${problem}. Give --interface with one of: ${names}.`);
 }
 
-function runPacket(sandbox: Sandbox, packet: CapturedPacket, pad: boolean): Outcome {
-  const { frame, missingBytes } = packet;
-  if (!frame) return { packet, skipped: 'link-type' };
-  if (missingBytes > 0 && !pad) return { packet, skipped: 'cut-short' };
-  const length = frame.length + missingBytes;
-  if (length < ETHERNET_HEADER_BYTES) return { packet, skipped: 'too-short' };
-  if (length > MAX_FRAME_BYTES) return { packet, skipped: 'too-long' };
-  try {
-    return { packet, trace: sandbox.trace(missingBytes > 0 ? Buffer.concat([frame], length) : frame) };
-  } catch (error) {
-    if (error instanceof XdpchainError && error.code === 'FRAME_TOO_LONG') return { packet, skipped: 'too-long' };
-    throw error;
-  }
-}
-
-function increment<Key extends string>(counts: Partial<Record<Key, number>>, key: Key): void {
-  counts[key] = (counts[key] ?? 0) + 1;
-}
-
-function tally(summary: ReplaySummary, outcome: Outcome): void {
-  summary.packets++;
-  if ('skipped' in outcome) {
-    increment(summary.skipped, outcome.skipped);
-    return;
-  }
-  const { verdict, steps, by } = outcome.trace;
-  increment(summary.verdicts, verdict);
-  // Members run in order, so steps and members line up even where two share a name.
-  for (const [index, step] of steps.entries()) {
-    const member = summary.members[index];
-    if (!member) continue;
-    increment(member.verdicts, step.verdict);
-    if (by !== null && index === steps.length - 1) member.decided++;
-  }
-}
-
-export async function replay(
-  sandbox: Sandbox,
-  packets: AsyncIterable<CapturedPacket>,
-  { pad = false, signal, onPacket }: ReplayOptions,
-): Promise<ReplaySummary> {
-  const members = (sandbox.stats() ?? []).map(({ name }) => ({ name, decided: 0, verdicts: {} }));
-  const summary: ReplaySummary = { packets: 0, verdicts: {}, members, skipped: {}, incomplete: null };
-  try {
-    for await (const packet of packets) {
-      if (signal?.aborted) break;
-      const outcome = runPacket(sandbox, packet, pad);
-      tally(summary, outcome);
-      onPacket(outcome);
+function refuseToOverwrite(capture: string, output: string): void {
+  const identity = (path: string): string | undefined => {
+    try {
+      const stats = statSync(path);
+      return stats.isFile() ? `${stats.dev} ${stats.ino}` : undefined;
+    } catch {
+      return undefined;
     }
-  } catch (error) {
-    if (signal?.aborted) return summary;
-    const { code, message } = error as XdpchainError;
-    if (code !== 'CAPTURE_TRUNCATED' && (code !== 'CAPTURE_INVALID' || summary.packets === 0)) throw error;
-    summary.incomplete = { code, message };
+  };
+  const target = identity(output);
+  if (target && target === identity(capture === '-' ? '/dev/stdin' : capture)) {
+    throw new XdpchainError('USAGE', `${printable(output)} is the capture itself. Write to another file.`);
   }
-  return summary;
+}
+
+export async function replayCapture(
+  capture: string,
+  configuration: Configuration,
+  options: ReplayOptions,
+): Promise<ReplaySummary> {
+  const { output, verdicts, signal } = options;
+  const wanted = chooseInterface(configuration, options.interface);
+  if (output !== undefined) refuseToOverwrite(capture, output);
+
+  let writer: CaptureWriter | undefined;
+  // Opened late, so that a wrong capture or configuration costs nobody an existing file.
+  const openWriter = (): CaptureWriter | undefined => {
+    if (output !== undefined) writer ??= new CaptureWriter(output);
+    return writer;
+  };
+  const onPacket = (outcome: Outcome): void => {
+    const trace = 'trace' in outcome ? outcome.trace : undefined;
+    if (verdicts && !(trace && verdicts.includes(trace.verdict))) return;
+    if (trace) {
+      openWriter()?.write({
+        ...outcome.packet,
+        frame: trace.frame,
+        verdict: Math.max(0, (ACTIONS as readonly string[]).indexOf(trace.verdict)),
+        comment: trace.by === null ? trace.verdict : `${trace.verdict} by ${trace.by}`,
+      });
+    }
+    options.onPacket(outcome);
+  };
+
+  const sandbox = await openSandbox({
+    ...options.chainOptions,
+    interface: wanted.name,
+    pluginPaths: configuration.pluginPaths,
+  });
+  try {
+    await changeTargets(configuration, [{ wanted: { ...wanted, counters: true }, chain: sandbox }]);
+    const source = capture === '-' && signal ? addAbortSignal(signal, process.stdin) : capture;
+    const summary = await tracePackets(sandbox, readCapture(source), { ...options, onPacket });
+    openWriter();
+    return summary;
+  } finally {
+    await sandbox.close();
+    writer?.close();
+  }
 }

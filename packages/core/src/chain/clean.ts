@@ -1,5 +1,6 @@
 /** Removes what vanished interfaces and killed processes left. */
 import { Namespace, type NetworkInterface } from '@xdpchain/bpf';
+import { PendingChange } from '../confirm/pending.js';
 import { type Log, silentLog } from '../log.js';
 import { bpffsPath } from '../site/bpffs.js';
 import { requirePrivileges } from '../site/privileges.js';
@@ -20,7 +21,7 @@ export interface CleanResult {
 
 const orphansOf = ({ members, home }: ChainState) => members.filter((member) => home?.isOrphan(member));
 
-async function removeOrphans(site: ChainSite): Promise<CleanResult['members']> {
+export async function removeOrphans(site: ChainSite): Promise<CleanResult['members']> {
   const source = (state: ChainState) => ({ remove: orphansOf(state).map(({ id }) => id), force: true });
   const host = {
     site,
@@ -54,6 +55,9 @@ export async function clean(options: StatusOptions & { logger?: Log } = {}): Pro
   const links = new Map(namespace.interfaces().map((link) => [link.index, link]));
   const chosen = options.interface === undefined ? [...links.values()] : [named].filter((link) => link !== undefined);
   const result: CleanResult = { pins: [], members: [] };
+
+  // First, because their pins keep earlier chains alive.
+  if (options.interface === undefined) result.pins.push(...PendingChange.removeAbandoned(bpffs));
 
   const visited = new Set<string>();
   for (const link of chosen.filter(({ xdp }) => Object.keys(xdp).length > 0)) {

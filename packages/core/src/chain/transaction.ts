@@ -2,6 +2,7 @@
 import { type Folder, Program, unless } from '@xdpchain/bpf';
 import type { ChainHooks, ChainOptions, ChangePlan, ChangeRequest, MemberSpec } from '../api.js';
 import { loadEngine } from '../engine.js';
+import { blaming } from '../member/blame.js';
 import { stageMember } from '../member/stage.js';
 import { describeMember, type Wanted } from '../member/wanted.js';
 import type { Mode } from '../model.js';
@@ -175,7 +176,8 @@ export class Transaction {
       return member && home?.revision(member).record.options;
     };
     const pluginPaths = this.host.options.pluginPaths ?? [];
-    const wanted = this.#described.get(spec) ?? (await describeMember(spec, { pluginPaths, runningOptions }));
+    const wanted =
+      this.#described.get(spec) ?? (await blaming(spec, describeMember(spec, { pluginPaths, runningOptions })));
     this.#described.set(spec, wanted);
     return wanted;
   }
@@ -230,7 +232,9 @@ export class Transaction {
     const members: Member[] = [];
     for (const { change, wanted, previous, priority, actions, age, temporary } of plan.steps) {
       const loads = wanted && (change === 'add' || change === 'replace');
-      const loaded = loads ? await stageMember(wanted, previous, { site, link, home, force }) : (previous as Member);
+      const loaded = loads
+        ? await blaming(wanted.spec, stageMember(wanted, previous, { site, link, home, force }))
+        : (previous as Member);
       const identity = previous?.identity ?? uniqueName();
       members.push({
         ...loaded,

@@ -62,6 +62,13 @@ export class SourceDocument {
     return path.reduce((value, step) => (value as Container | null | undefined)?.[step], this.value);
   }
 
+  /** The keys of the mapping at `path`, in the order of the file. */
+  keys(path: KeyPath): string[] {
+    const value = this.at(path);
+    const keys = isRecord(value) ? [...(this.#offsets.get(value)?.keys() ?? [])] : [];
+    return keys.map(String).filter((key) => key !== MERGE_KEY);
+  }
+
   /** Places a problem at `path`, or at the nearest key above it that the file has. */
   problem(path: KeyPath, message: string): Problem {
     let offset = this.#start;

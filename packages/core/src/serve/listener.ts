@@ -50,7 +50,7 @@ export async function listen(address: ListenAddress, state: ServiceState, log: L
 
   const server = createServer(async (request, response) => {
     const { status, body, headers } = await answer(request).catch((error: unknown): Answer => {
-      log.error({ err: error }, 'request failed');
+      log.error({ err: error }, 'A request failed.');
       return { status: 500, body: 'failed; see the log\n' };
     });
     response.writeHead(status, { 'content-type': 'text/plain; charset=utf-8', ...headers }).end(body);
@@ -63,7 +63,7 @@ export async function listen(address: ListenAddress, state: ServiceState, log: L
     const shown = printable(formatListenAddress(address));
     throw new XdpchainError('LISTEN_FAILED', `Cannot listen on ${shown}: ${systemReason(cause)}.`, { cause });
   }
-  server.on('error', (error) => log.error({ err: error }, 'listener failed'));
+  server.on('error', (error) => log.error({ err: error }, 'The listener failed.'));
   const bound = server.address() as AddressInfo;
   return {
     address: formatListenAddress({ host: bound.address, port: bound.port }),

@@ -102,7 +102,10 @@ async function recordChain(registry: Registry, chain: Chain, log: Log): Promise<
       try {
         record(registry, { ...metric, name: `${plugin}_${metric.name}` }, common);
       } catch (error) {
-        log.warn({ ...common, plugin, metric: metric?.name, err: error }, 'invalid metric left out');
+        log.warn(
+          { ...common, plugin, metric: metric?.name, err: error },
+          `An invalid metric of ${plugin} is left out.`,
+        );
       }
     }
   }
@@ -117,7 +120,7 @@ export async function renderMetrics(state: ServiceState, log: Log): Promise<stri
       if (chain) await recordChain(registry, chain, log);
     } catch (error) {
       up = false;
-      log.warn({ interface: name, err: error }, "could not read a chain's metrics");
+      log.warn({ interface: name, err: error }, `The metrics of ${name} could not be read.`);
     }
     const help = 'Whether the interface exists and runs its configured chain.';
     record(registry, single('gauge', 'chain_up', help, Number(up)), { interface: name });
