@@ -11,6 +11,8 @@ struct xdpchain_outcome {
 	__u32 verdict;
 	/* Program ID of the member that decided; 0 when the packet ran off the end of the chain. */
 	__u32 decided_by;
+	/* memberKey() of its name, which outlasts a replacement as the ID does not; 0 likewise. */
+	__u32 member_key;
 };
 
 /*

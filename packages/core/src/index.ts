@@ -12,6 +12,7 @@ export {
 } from './config/configuration.js';
 export { VerifierError, XdpchainError } from './errors.js';
 export type { Log } from './log.js';
+export { memberKey } from './member-key.js';
 export type * from './model.js';
 export { ACTIONS } from './model.js';
 export type * from './plugin/command.js';

@@ -4,6 +4,7 @@
  */
 import { asm, FRAME_POINTER, type FunctionInfo, type Instruction, Opcode, refersToMap } from '@xdpchain/bpf';
 import { DISPATCHER_NAME } from '../chain/state.js';
+import { memberKey } from '../member-key.js';
 import { ACTIONS } from '../model.js';
 import type { Member } from '../store/manifest.js';
 import { type AnalysedCode, Helper, refersToFunction } from './analysis.js';
@@ -35,7 +36,7 @@ export interface Linked {
 
 export const OUTCOME_MAP = '.data.outcome';
 /** Below the observers' own stack: the outcome, the verdict where they can't reach it, and the context. */
-export const OBSERVER_EXTRA_STACK = 24;
+export const OBSERVER_EXTRA_STACK = 32;
 
 const [XDP_ABORTED, XDP_PASS] = [ACTIONS.indexOf('XDP_ABORTED'), ACTIONS.indexOf('XDP_PASS')];
 const from = (register: number) => ({ register });
@@ -59,7 +60,7 @@ class Linker {
       this.#checkVerdict(part);
     }
     out.emit(asm.alu64('mov', 0, XDP_PASS));
-    if (observers.length > 0) out.emit(asm.alu64('mov', 2, 0));
+    if (observers.length > 0) out.emit(asm.alu64('mov', 2, 0), asm.alu64('mov', 3, 0));
     out.mark(this.#verdictKnown);
     if (observers.length > 0) this.#runObservers();
     out.emit(asm.exit());
@@ -80,13 +81,15 @@ class Linker {
     if (isSaved) this.#out.emit(register ? asm.alu64('mov', 1, from(register)) : asm.load(8, 1, FRAME_POINTER, slot));
   }
 
-  /** Leaves the decider's ID in r2 for the observers. Only the low half of r0 is the verdict. */
+  /** Leaves the decider's ID in r2 and its key in r3 for the observers. Only the low half of r0 is the verdict. */
   #checkVerdict({ member }: Part): void {
     const out = this.#out;
     const goOn = member.actions.map((action) => ACTIONS.indexOf(action));
     const last = goOn.pop();
     const next: Label = {};
-    if (this.layout.observers.length > 0) out.emit(asm.alu32('mov', 2, member.id));
+    if (this.layout.observers.length > 0) {
+      out.emit(asm.alu32('mov', 2, member.id), asm.alu32('mov', 3, memberKey(member.name)));
+    }
     for (const verdict of goOn) out.refer(asm.jump32(0, '==', verdict), next);
     // The verifier wants a way to every instruction, even one that is never taken.
     out.refer(last === undefined ? asm.jump32(0, '>=', 0) : asm.jump32(0, '!=', last), this.#verdictKnown);
@@ -107,11 +110,12 @@ class Linker {
 
   #runObservers(): void {
     const { observers } = this.layout;
-    const outcome = -(Math.max(...observers.map(({ code }) => code.stackBytes)) + 8);
+    const outcome = -(Math.max(...observers.map(({ code }) => code.stackBytes)) + 16);
     const [verdict, context] = [outcome - 8, outcome - 16];
     this.#out.emit(
       asm.store(4, FRAME_POINTER, outcome, from(0)),
       asm.store(4, FRAME_POINTER, outcome + 4, from(2)),
+      asm.store(4, FRAME_POINTER, outcome + 8, from(3)),
       asm.store(8, FRAME_POINTER, verdict, from(0)),
     );
     if (observers.length > 1) this.#out.emit(asm.store(8, FRAME_POINTER, context, from(1)));
