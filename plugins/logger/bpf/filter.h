@@ -1,0 +1,36 @@
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+#ifndef LOGGER_FILTER_H
+#define LOGGER_FILTER_H
+
+#include <linux/bpf.h>
+
+#include <bpf/bpf_helpers.h>
+
+/* src/filter/slot.ts finds the slot by this marker and knows its sizes. */
+#define FILTER_SLOT_MARKER "0x7c9f11e7"
+#ifndef FILTER_SLOT_INSTRUCTIONS
+#define FILTER_SLOT_INSTRUCTIONS "512"
+#endif
+
+/*
+ * A run of instructions that the loader overwrites with the translated filter, so that the filter
+ * costs no call. The registers are those that src/filter/translate.ts assumes.
+ */
+static __always_inline int filter_accepts(struct xdp_md *ctx)
+{
+	__u64 memory[10];
+	register __u64 accepted asm("r0");
+	register struct xdp_md *context asm("r6") = ctx;
+	register __u64 *scratch asm("r9") = memory;
+
+	asm volatile("r0 = " FILTER_SLOT_MARKER "\n"
+		     ".rept " FILTER_SLOT_INSTRUCTIONS " - 1\n"
+		     "r0 = 1\n"
+		     ".endr\n"
+		     : "=&r"(accepted)
+		     : "r"(context), "r"(scratch)
+		     : "r1", "r2", "r3", "r4", "r5", "r7", "r8", "memory");
+	return accepted != 0;
+}
+
+#endif
