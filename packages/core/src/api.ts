@@ -73,7 +73,7 @@ export interface ChangeRequest {
 export interface PlannedMember {
   readonly name: string;
   readonly change: 'add' | 'replace' | 'update' | 'keep' | 'remove';
-  /** For `replace` and `update`, what differs: `object`, `options`, `files`, `version`, `priority`, `actions`. */
+  /** For `replace` and `update`, what differs: `object`, `options`, `files`, `version`, `mode`, `priority`, `actions`. */
   readonly differences: readonly string[];
   readonly plugin: string | null;
   readonly priority: number;

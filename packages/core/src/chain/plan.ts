@@ -104,6 +104,12 @@ class Planner {
     this.steps.push(this.#step(wanted, previous, true));
   }
 
+  /** Plugins are prepared for one mode. */
+  get #switchesMode(): boolean {
+    const modes = [this.input.state.mode, this.input.settings.mode];
+    return modes.includes('native') && modes.includes('skb');
+  }
+
   #isHeld(member: Member): boolean {
     return member.temporary && !this.input.orphans.includes(member) && !this.input.settings.temporary;
   }
@@ -121,6 +127,7 @@ class Planner {
     const common = { name, priority, actions, temporary, previous, wanted };
     if (!previous) return { ...wanted, ...common, change: 'add', differences: [], age: this.#nextAge++ };
     const differences = loadDifferences(previous, wanted);
+    if (wanted.source && this.#switchesMode) differences.push('mode');
     const reloads = isExplicit || differences.length > 0;
     if (priority !== previous.priority) differences.push('priority');
     if (actions.join() !== previous.actions.join()) differences.push('actions');

@@ -229,12 +229,11 @@ export class Transaction {
     }
     const { home, state } = this.#locked;
     const { link } = state;
+    const context = { site, link, home, force, mode: plan.mode };
     const members: Member[] = [];
     for (const { change, wanted, previous, priority, actions, age, temporary } of plan.steps) {
       const loads = wanted && (change === 'add' || change === 'replace');
-      const loaded = loads
-        ? await blaming(wanted.spec, stageMember(wanted, previous, { site, link, home, force }))
-        : (previous as Member);
+      const loaded = loads ? await blaming(wanted.spec, stageMember(wanted, previous, context)) : (previous as Member);
       const identity = previous?.identity ?? uniqueName();
       members.push({
         ...loaded,

@@ -10,6 +10,7 @@ import {
   ProgramType,
 } from '@xdpchain/bpf';
 import { XdpchainError } from '../errors.js';
+import type { Mode } from '../model.js';
 import type { Preparation } from '../plugin/contract.js';
 import { asPlugin } from '../plugin/failure.js';
 import { isBpffs } from '../site/bpffs.js';
@@ -26,6 +27,7 @@ export interface StageContext {
   site: ChainSite;
   link: NetworkInterface;
   home: Home;
+  mode: Mode;
   force: boolean;
 }
 
@@ -46,7 +48,7 @@ async function prepare(wanted: Wanted, previous: Predecessor | undefined, contex
   };
   const site = { name, interface: context.link, namespace, sandbox, log: log.child({ plugin: origin.name }) };
   const given = await asPlugin(origin.name, 'prepare', () =>
-    plugin.prepare?.({ ...site, options, input, previous: before }),
+    plugin.prepare?.({ ...site, options, input, mode: context.mode, previous: before }),
   );
   const { program = plugin.program, observer = plugin.observer } = given ?? {};
   return { ...given, program, observer };

@@ -3,7 +3,7 @@ import type { BpfMap, Namespace, NetworkInterface } from '@xdpchain/bpf';
 import type { input, output, ZodType } from 'zod';
 import type { ChainHooks } from '../api.js';
 import type { Log } from '../log.js';
-import type { Action, Finding, InterfaceStatus } from '../model.js';
+import type { Action, Finding, InterfaceStatus, Mode } from '../model.js';
 import type { Command } from './command.js';
 
 /** Where a plugin's member runs. */
@@ -26,6 +26,8 @@ export interface MemberState<Options> {
 
 export interface PrepareContext<Options> extends Site {
   readonly options: Options;
+  /** The mode that the chain is to run in. With `unspecified`, the kernel has yet to choose. */
+  readonly mode: Mode;
   /** The running member that this one replaces, in an upgrade or a change of options. */
   readonly previous: (MemberState<unknown> & { readonly version: string }) | undefined;
   /** What `PluginMember.update` was given; it is not stored. */
