@@ -1,0 +1,51 @@
+/** The service that keeps next hops in step with the kernel, and keeps the kernel interested in them. */
+import { setTimeout as sleep } from 'node:timers/promises';
+import { netlinkSubscribe } from '@xdpchain/core/bpf';
+import { Hops, writeHop } from './hops.js';
+import type { Member } from './status.js';
+import { Tables } from './tables.js';
+
+/** Links, neighbours, and the addresses and routes of both families. */
+const GROUPS = 0x1 | 0x4 | 0x10 | 0x40 | 0x100 | 0x400;
+const CHECK_MS = 100;
+/** XDP's packets bypass the neighbour table, so its entries would go stale unnoticed. */
+const SOLICIT_MS = 3000;
+/** However fast a routing daemon changes the table, following it takes no more than this share of a CPU. */
+const BUSY_SHARE = 0.05;
+
+function refresh(member: Member, solicits: boolean): void {
+  const tables = Tables.of(member);
+  const hops = new Hops(member, tables.inSkbMode);
+  const found = tables.services.flatMap(({ options, backends }) =>
+    backends.map((backend) => {
+      const hop = hops.find(options, backend.options);
+      writeHop(backend.record, hop);
+      return hop;
+    }),
+  );
+  if (solicits) hops.solicit(found);
+}
+
+export async function followRoutes({ member, signal }: { member: Member; signal: AbortSignal }): Promise<void> {
+  if (member.sandbox) return;
+  let changed = false;
+  const unsubscribe = member.namespace.run(() =>
+    netlinkSubscribe(GROUPS, () => {
+      changed = true;
+    }),
+  );
+  try {
+    for (let solicitAt = 0; !signal.aborted; ) {
+      const start = performance.now();
+      const solicits = start >= solicitAt;
+      if (changed || solicits) {
+        changed = false;
+        refresh(member, solicits);
+      }
+      if (solicits) solicitAt = start + SOLICIT_MS;
+      await sleep(Math.max(CHECK_MS, (performance.now() - start) / BUSY_SHARE), null, { signal }).catch(() => {});
+    }
+  } finally {
+    unsubscribe();
+  }
+}
