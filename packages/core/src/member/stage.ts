@@ -91,6 +91,12 @@ async function fill(wanted: Wanted, preparation: Preparation, loaded: LoadedBpfO
   await asPlugin(wanted.name, 'fill its maps', () => preparation.fill?.(access));
 }
 
+/** A plugin that updates itself may or may not have read a changed file, so the next `apply` must load it again. */
+function digestsOf({ digests, inPlace }: Wanted, running: Member | undefined): Member['digests'] {
+  const mayBeStale = inPlace && running?.digests.options === digests.options && running.digests.files !== digests.files;
+  return mayBeStale ? { ...digests, files: 'unknown' } : digests;
+}
+
 export async function stageMember(
   wanted: Wanted,
   running: Member | undefined,
@@ -161,7 +167,7 @@ export async function stageMember(
     linear: false,
     companions,
     plugin: wanted.source?.origin ?? null,
-    digests: wanted.digests,
+    digests: digestsOf(wanted, running),
   };
   await home.revision(staged).store(record, object.bytes, loaded);
   return staged;

@@ -118,7 +118,10 @@ async function describePlugin(spec: PluginSpec | PluginEdit, context: WantedCont
   }).name;
   const defaults = readRunConfig(object, functionName);
   const fileDigests: string[] = [];
-  for (const file of files) fileDigests.push(await digestFile(file));
+  for (const file of files) {
+    // A plugin's own update may not need the file at all; if it does, reading it will fail there.
+    fileDigests.push(await digestFile(file).catch((error) => (edit?.inPlace ? '' : Promise.reject(error))));
+  }
   return {
     spec,
     ...checkSettings(spec),
