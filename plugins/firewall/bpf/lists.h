@@ -1,0 +1,138 @@
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+#ifndef FIREWALL_LISTS_H
+#define FIREWALL_LISTS_H
+
+/*
+ * Lists are merged into one tree for each family, whose labels are decisions. Single entries are in
+ * a trie, which can change in place. Each has a bitmap in front, so most packets reach neither.
+ */
+
+#include "counters.h"
+#include "tables.h"
+
+/* All by family: IPv4, then IPv6. A root of 0 means that there is no list. */
+const volatile __u32 list_roots[2] = {};
+const volatile __u32 list_filter_words[2] = {};
+const volatile __u32 list_filter_bits[2] = {};
+
+#define MAX_ENTRIES 1000000
+#define ENTRY_FILTER_BITS 20
+/* An entry's kind is its family, plus 2 if it blocks. */
+#define ENTRY_KINDS 4
+#define ENTRY_KIND_BITS 32
+
+struct entry_key {
+	/* ENTRY_KIND_BITS, plus the length of the prefix. */
+	__u32 bits;
+	__u32 kind;
+	__be32 address[4];
+};
+
+struct entry {
+	/* In nanoseconds of CLOCK_MONOTONIC; 0 for never. */
+	__u64 expires;
+	__u64 packets;
+	/* The key's, which a lookup doesn't tell. */
+	__u32 bits;
+	__u32 unused;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_LPM_TRIE);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, MAX_ENTRIES);
+	__type(key, struct entry_key);
+	__type(value, struct entry);
+} entries SEC(".maps");
+
+struct entry_filter {
+	/* A bit for each kind that may have entries. */
+	__u32 kinds;
+	/* For user space: how many more changes it makes before it sweeps out what has expired. */
+	__u32 changes_until_sweep;
+	__u32 cells[ENTRY_KINDS][(1 << ENTRY_FILTER_BITS) / 32];
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(map_flags, BPF_F_MMAPABLE);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct entry_filter);
+} entry_filter SEC(".maps");
+
+/* IPv6 addresses share their leading bits, so their cell is taken from the end of the first word. */
+static __always_inline __u32 filter_cell(__u32 word, __u32 bits, __u32 family)
+{
+	return family ? word & ((1u << bits) - 1) : word >> (32 - bits);
+}
+
+static __always_inline __u32 find_in_lists(const struct packet *packet, __u32 family)
+{
+	struct address source;
+
+	if (!list_roots[family])
+		return UNDECIDED;
+	__u32 cell = filter_cell(bpf_ntohl(packet->source[0]), list_filter_bits[family], family);
+
+	if (!(read_word(list_filter_words[family] + cell / 64) >> (cell % 64) & 1))
+		return UNDECIDED;
+	load_address(&source, packet->source);
+	return search_tree(list_roots[family], &source);
+}
+
+/* Returns 1 to end the loop: with `bits` at 0 after a hit, and unchanged after a miss. */
+static long try_entry(__u32 attempt, struct entry_key *key)
+{
+	struct entry *entry = bpf_map_lookup_elem(&entries, key);
+
+	if (!entry)
+		return 1;
+	if (entry->expires && entry->expires <= bpf_ktime_get_ns()) {
+		/* An expired entry must not hide a shorter prefix that still holds. */
+		key->bits = entry->bits - 1;
+		return 0;
+	}
+	__sync_fetch_and_add(&entry->packets, 1);
+	key->bits = 0;
+	return 1;
+}
+
+__noinline int has_entry(const struct packet *packet, __u32 kind)
+{
+	struct entry_key key = { .bits = ENTRY_KIND_BITS + (kind & 1 ? 128 : 32), .kind = kind };
+
+	if (!packet)
+		return 0;
+	__builtin_memcpy(key.address, packet->source, sizeof(key.address));
+	/* Once for each prefix length, and once to miss. */
+	bpf_loop(130, try_entry, &key, 0);
+	return key.bits == 0;
+}
+
+static __always_inline int find_entry(const struct entry_filter *filter, const struct packet *packet, __u32 kind)
+{
+	if (!(filter->kinds & 1 << kind))
+		return 0;
+	__u32 cell = filter_cell(bpf_ntohl(packet->source[0]), ENTRY_FILTER_BITS, kind & 1);
+
+	return (filter->cells[kind][cell / 32] >> (cell % 32) & 1) && has_entry(packet, kind);
+}
+
+/* Whatever allows comes before whatever blocks. `family` is a constant. */
+static __always_inline __u32 check_source(const struct packet *packet, __u32 family)
+{
+	__u32 zero = 0;
+	const struct entry_filter *filter = bpf_map_lookup_elem(&entry_filter, &zero);
+	__u32 listed = find_in_lists(packet, family);
+
+	if (!filter || !filter->kinds)
+		return listed;
+	if (find_entry(filter, packet, family))
+		return PASS_BY(REASON_ALLOWED);
+	if (listed != UNDECIDED && !IS_DROP(listed))
+		return listed;
+	return find_entry(filter, packet, family + 2) ? DROP_BY(REASON_BLOCKED) : listed;
+}
+
+#endif

@@ -1,0 +1,128 @@
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+#ifndef FIREWALL_TABLES_H
+#define FIREWALL_TABLES_H
+
+/*
+ * Lists and rules are compiled into one array of cache lines, which is replaced together
+ * with the program. The verifier inlines array lookups, so reading it calls no helper.
+ * src/tables/ writes what this file reads.
+ */
+
+#include <xdpchain/packet.h>
+
+#define NODE_KEYS 7
+
+/* A slot with this bit holds the number of a block; any other slot holds a label. */
+#define SLOT_IS_NODE 0x80000000u
+#define NODE_KEY_WORD 3
+#define NODE_IS_RADIX 4
+
+/* A step in a search tree. It looks at one 32-bit word of the key. */
+struct node {
+	__u32 flags;
+	union {
+		/* slots[n] is for a word that has reached n of the keys. */
+		struct {
+			__u32 keys[NODE_KEYS];
+			__u32 slots[NODE_KEYS + 1];
+		} branch;
+		/* Slot 0 is for words below `base`, and the last slot for those beyond the others. */
+		struct {
+			__u32 base;
+			__u32 shift;
+			__u32 last;
+			__u32 first_slot;
+		} radix;
+	};
+};
+
+union block {
+	struct node node;
+	__u32 slots[16];
+	__u64 words[8];
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(map_flags, BPF_F_MMAPABLE);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, union block);
+} tables SEC(".maps");
+
+/* The longest path through any tree. */
+const volatile __u32 tree_depth = 0;
+
+/* In host order, the most significant word first. IPv4 uses one word, and MAC addresses use two. */
+struct address {
+	__u32 words[4];
+};
+
+static __always_inline const union block *read_block(__u32 index)
+{
+	return bpf_map_lookup_elem(&tables, &index);
+}
+
+static __always_inline __u32 read_slot(__u32 index)
+{
+	const union block *block = read_block(index / 16);
+
+	return block ? block->slots[index % 16] : 0;
+}
+
+static __always_inline __u64 read_word(__u32 index)
+{
+	const union block *block = read_block(index / 8);
+
+	return block ? block->words[index % 8] : 0;
+}
+
+static __always_inline void load_address(struct address *address, const __be32 *words)
+{
+#pragma unroll
+	for (int i = 0; i < 4; i++)
+		address->words[i] = bpf_ntohl(words[i]);
+}
+
+/* Counts by sign bits: branches on random addresses would be mispredicted half the time. */
+static __always_inline __u32 branch_slot(const struct node *node, __u64 word)
+{
+	__u64 reached = NODE_KEYS;
+
+#pragma unroll
+	for (int i = 0; i < NODE_KEYS; i++) {
+		__u64 difference = word - node->branch.keys[i];
+
+		barrier_var(difference);
+		reached -= difference >> 63;
+	}
+	barrier_var(reached);
+	return node->branch.slots[reached & NODE_KEYS];
+}
+
+static __always_inline __u32 radix_slot(const struct node *node, __u32 word)
+{
+	__u64 index = word < node->radix.base ? 0 : (__u64)((word - node->radix.base) >> node->radix.shift) + 1;
+
+	return read_slot(node->radix.first_slot + (index < node->radix.last ? index : node->radix.last));
+}
+
+/* The label of the range that holds `key`. It is a global function so that it is verified once. */
+__noinline __u32 search_tree(__u32 slot, const struct address *key)
+{
+	if (!key)
+		return 0;
+#pragma nounroll
+	for (__u32 depth = tree_depth; depth && (slot & SLOT_IS_NODE); depth--) {
+		const union block *block = read_block(slot & ~SLOT_IS_NODE);
+
+		if (!block)
+			return 0;
+		__u32 word = key->words[block->node.flags & NODE_KEY_WORD];
+
+		slot = block->node.flags & NODE_IS_RADIX ? radix_slot(&block->node, word) : branch_slot(&block->node, word);
+	}
+	return slot;
+}
+
+#endif

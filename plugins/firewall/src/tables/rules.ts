@@ -1,0 +1,121 @@
+/** Compiles rules into the tables that bpf/rules.h searches. */
+import type { Family } from '../address.js';
+import { FIELDS, type Field, type FieldSpan, isUnconditional } from '../rules/fields.js';
+import type { Rule } from '../rules/schema.js';
+import type { StoredRule } from '../store.js';
+import { type Arena, BLOCK_SLOTS } from './arena.js';
+import { type Condition, compare, RowWriter } from './rows.js';
+import type { Steps } from './steps.js';
+import { buildTree } from './tree.js';
+
+const ACTIONS = { pass: 0, drop: 1, limit: 2, mark: 3, dropTheRest: 4 };
+const TICKS_PER_SECOND = 16e9;
+const WORD_BITS = 64;
+
+interface Placed extends StoredRule {
+  order: number;
+  /** By field. Rules with the same condition share one array. */
+  spans: (FieldSpan[] | null)[];
+  bit: number;
+}
+
+function withSpans(rules: StoredRule[]): Placed[] {
+  const known = FIELDS.map(() => new Map<string, FieldSpan[] | null>());
+  return rules.map((stored, order) => {
+    const spans = FIELDS.map((field, index) => {
+      const [cache, condition] = [known[index] as Map<string, FieldSpan[] | null>, field.condition(stored.rule)];
+      if (!cache.has(condition)) cache.set(condition, field.spans(stored.rule));
+      return cache.get(condition) ?? null;
+    });
+    return { ...stored, order, spans, bit: 0 };
+  });
+}
+
+/**
+ * Gives each rule its bit. Rules with the same fields and nearby values share a word, so that most words are zero in
+ * some row of any packet. Within a word, and among the words' first rules, the order is the rules' own.
+ */
+function assignBits(rules: Placed[]): number {
+  const sorted = rules
+    .map((rule) => {
+      const conditions = rule.spans.slice(1);
+      const shape = conditions.reduce((bits, spans) => bits * 2 + Number(spans !== null), 0);
+      const leading = conditions.find((spans) => spans !== null)?.[0];
+      return { rule, shape: shape * 8 + (leading?.family ?? 0), value: leading?.first ?? 0n };
+    })
+    .sort((a, b) => a.shape - b.shape || compare(a.value, b.value))
+    .map(({ rule }) => rule);
+  const words = Array.from({ length: Math.ceil(rules.length / WORD_BITS) }, (_, word) =>
+    sorted.slice(word * WORD_BITS, (word + 1) * WORD_BITS).sort((a, b) => a.order - b.order),
+  ).sort(([a], [b]) => (a?.order ?? 0) - (b?.order ?? 0));
+  for (const [word, members] of words.entries()) {
+    for (const [index, rule] of members.entries()) rule.bit = word * WORD_BITS + index;
+  }
+  return words.length * WORD_BITS;
+}
+
+/** A `struct rate`. The burst is a second's worth unless set. */
+function encodeRate(perSecond: number | undefined, burst: number | undefined): bigint[] {
+  if (perSecond === undefined) return [0n, 0n];
+  const interval = BigInt(Math.round(TICKS_PER_SECOND / perSecond));
+  return [interval, interval * BigInt((burst ?? Math.ceil(perSecond)) - 1)];
+}
+
+function actionOf(rule: Rule): number {
+  return rule.action === 'drop' && isUnconditional(rule) ? ACTIONS.dropTheRest : ACTIONS[rule.action];
+}
+
+function writeRules(arena: Arena, rules: Placed[], bitCount: number): number {
+  const first = arena.allocate(bitCount * BLOCK_SLOTS);
+  const wide = new BigUint64Array(arena.words.buffer);
+  for (const { rule, order, slot, bit } of rules) {
+    const at = first + bit * BLOCK_SLOTS;
+    arena.words.set([order, slot, actionOf(rule), rule.mark ?? 0], at);
+    wide.set([...encodeRate(rule.rate, rule.burst), ...encodeRate(rule.perSource, rule.sourceBurst)], at / 2 + 2);
+  }
+  return first / BLOCK_SLOTS;
+}
+
+function conditionsOn(rules: Placed[], field: number, family?: Family | 'none'): Condition[] {
+  const groups = new Map<FieldSpan[] | null, number[]>();
+  for (const { spans, bit } of rules) {
+    const condition = spans[field] ?? null;
+    if (!groups.get(condition)?.push(bit)) groups.set(condition, [bit]);
+  }
+  return [...groups].map(([spans, bits]) => ({ bits, spans: spans?.filter((span) => span.family === family) ?? null }));
+}
+
+function writeDirectTable(arena: Arena, { keys, labels }: Steps, size: number): number {
+  const table = arena.allocate(size);
+  for (const [step, row] of labels.entries()) {
+    const end = step + 1 < labels.length ? (keys[step + 1] as number) : size;
+    arena.words.fill(row, table + (keys[step] as number), table + end);
+  }
+  return table;
+}
+
+/** Returns the constants of bpf/rules.h. */
+export function compileRules(arena: Arena, stored: StoredRule[]): Record<string, number | number[]> {
+  if (stored.length === 0) return {};
+  const rules = withSpans(stored);
+  const bitCount = assignBits(rules);
+  const rows = new RowWriter(arena, bitCount);
+  const tree = (field: number, width: number, family?: Family | 'none') =>
+    buildTree(arena, rows.steps(conditionsOn(rules, field, family), width, 1n << BigInt(32 * width)));
+  const table = ({ keys }: Field, field: number) => {
+    if (keys === 'address') return tree(field, 1, 4);
+    if (keys === 'mac') return tree(field, 2);
+    return writeDirectTable(arena, rows.steps(conditionsOn(rules, field), 1, BigInt(keys)), keys);
+  };
+  const isUsed = (field: number) => rules.some(({ spans }) => spans[field] !== null);
+  const addressFields = [...FIELDS.keys()].filter((field) => FIELDS[field]?.keys === 'address');
+  return {
+    rule_count: rules.length,
+    summary_words: rows.summaryWords,
+    first_rule_block: writeRules(arena, rules, bitCount),
+    field_tables: FIELDS.map((field, index) => (isUsed(index) ? table(field, index) : 0)),
+    ipv6_roots: addressFields.map((field) => tree(field, 4, 6)),
+    // With no spans left, the tree is nothing but the row of the rules that don't look at the field.
+    addressless_rows: addressFields.map((field) => tree(field, 1, 'none')),
+  };
+}
