@@ -5,6 +5,7 @@ import { fileURLToPath, pathToFileURL } from 'node:url';
 import { XdpchainError } from '../errors.js';
 import type { PluginOrigin } from '../store/manifest.js';
 import type { Plugin } from './contract.js';
+import { lendOwnCore } from './own-core.js';
 import { coreVersion, findPluginPackage, type PluginPackage, readPluginPackage } from './packages.js';
 
 const packages = new WeakMap<Plugin, PluginPackage>();
@@ -33,6 +34,7 @@ function checkShape(plugin: Plugin | undefined, label: string): Plugin {
 
 export async function importPlugin(found: PluginPackage): Promise<Plugin> {
   const { name, entry } = checkRange(found);
+  lendOwnCore(found);
   const module = await import(pathToFileURL(entry).href).catch((cause) => {
     const message = `Plugin ${name} can't be imported: ${cause?.message ?? cause}. Build or reinstall ${found.directory}.`;
     throw new XdpchainError('PLUGIN_FAILED', message, { cause });
