@@ -6,6 +6,8 @@ const closing = new AbortController();
 export const outputClosed: AbortSignal = closing.signal;
 
 export function watchOutput(): void {
+  // After a terminal has closed, a command must still get to take off what it added.
+  process.stderr.on('error', () => {});
   process.stdout.on('error', (error: NodeJS.ErrnoException) => {
     if (error.code !== 'EPIPE' && !closing.signal.aborted) {
       process.stderr.write(`xdpchain: The output can't be written (${error.code}).\n`);

@@ -19,6 +19,10 @@ const CORE_COMMANDS = [
   'replay',
   'serve',
   'schema',
+  'top',
+  'plugins',
+  'completions',
+  'manual',
 ];
 
 /** Every command takes these. */

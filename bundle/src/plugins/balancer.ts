@@ -1,0 +1,2 @@
+export * from '@xdpchain/plugin-balancer';
+export { default } from '@xdpchain/plugin-balancer';

@@ -1,0 +1,2 @@
+export * from '@xdpchain/plugin-firewall';
+export { default } from '@xdpchain/plugin-firewall';

@@ -1,0 +1,2 @@
+export * from '@xdpchain/plugin-logger';
+export { default } from '@xdpchain/plugin-logger';
