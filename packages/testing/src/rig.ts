@@ -130,8 +130,9 @@ function bringUp(end: Omit<LinkEnd, 'ifindex'>, neighbour: Omit<LinkEnd, 'ifinde
   const script = [
     // Gets the multicast reports of a new address out of the way at once, rather than amid a test's packet counts.
     'echo 1 >"/proc/sys/net/ipv6/conf/$1/mldv2_unsolicited_report_interval"',
-    'ethtool -K "$1" gro on tx off >/dev/null',
     `ip -batch - <<END\n${commands.join('\n')}\nEND`,
+    // A veth tells its peer that it takes redirected frames only if GRO is switched on while it is up.
+    'ethtool -K "$1" gro on tx off >/dev/null',
     'cat "/sys/class/net/$1/ifindex"',
   ].join('\n');
   const args = ['netns', 'exec', end.namespace.name, 'sh', '-ec', script, 'sh', end.name];
