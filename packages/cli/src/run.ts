@@ -48,6 +48,18 @@ export async function runCommand({ command, args, options }: Invocation): Promis
       chains.push(chain);
       return chain;
     },
+    async readMembers(words, { set, ...choice } = {}) {
+      const [{ namesPlugin }, { parseAssignments }] = await Promise.all([
+        import('./subject.js'),
+        import('./values.js'),
+      ]);
+      const assign = await parseAssignments(set ?? []);
+      return words.map((word) =>
+        namesPlugin(word, chainOptions.pluginPaths)
+          ? { plugin: word, options: assign({}) }
+          : { ...choice, object: word, constants: set && assign({}) },
+      );
+    },
     report(data, text) {
       const output = json ? toJson(data) : text();
       if (output !== '' && !outputClosed.aborted) process.stdout.write(output.endsWith('\n') ? output : `${output}\n`);

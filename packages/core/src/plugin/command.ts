@@ -1,6 +1,6 @@
 /** Commands as plain data, from which the command line makes its parser, help, completions and man page. */
 import type { Namespace } from '@xdpchain/bpf';
-import type { Chain, ChainOptions } from '../api.js';
+import type { Chain, ChainOptions, MemberSpec } from '../api.js';
 import type { Log } from '../log.js';
 
 export interface CommandOption {
@@ -34,6 +34,8 @@ export interface CommandContext {
   readonly signal: AbortSignal;
   /** Opens an interface's chain, which is closed when the command ends. */
   openChain(interfaceName: string, options?: ChainOptions): Promise<Chain>;
+  /** Reads words as `load` does: each is an object file or a plugin, and `set` holds `key=value` assignments. */
+  readMembers(words: string[], flags?: { program?: string; section?: string; set?: string[] }): Promise<MemberSpec[]>;
   /** Prints `data` as one line of JSON under `--json`, and otherwise what `text` returns. */
   report(data: unknown, text: () => string): void;
   /** Prints the `ready` line on stderr. */
