@@ -4,7 +4,7 @@ import { XdpchainError } from '@xdpchain/core';
 
 export const MAX_FRAME_SIZE = 16_384;
 export const MAX_FLOWS = 1 << 20;
-const MAX_TOTAL_BYTES = 256 << 20;
+export const MAX_TOTAL_BYTES = 256 << 20;
 const ETHERNET_SIZE = 14;
 const PROTOCOLS = { udp: { number: 17, size: 8, checksumAt: 6 }, tcp: { number: 6, size: 20, checksumAt: 16 } };
 /** The ranges set aside for benchmarks, which no router forwards to the Internet. */

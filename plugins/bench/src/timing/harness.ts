@@ -1,6 +1,12 @@
 /** Drives bpf/harness.bpf.c. */
-import { VerifierError } from '@xdpchain/core';
-import { BpfObject, isSystemError, type LoadedBpfObject, type Namespace, type Program } from '@xdpchain/core/bpf';
+import {
+  BpfObject,
+  isSystemError,
+  type LoadedBpfObject,
+  type Namespace,
+  type Program,
+  probe,
+} from '@xdpchain/core/bpf';
 import { arrayKeys, FrameTable, MAX_LINEAR_SIZE } from '../frame-table.js';
 
 export const MAX_LAPS = 4095;
@@ -39,16 +45,15 @@ export class Harness implements Disposable {
     const name = frags ? 'harness_frags' : 'harness';
     const first = frames[0] as Uint8Array;
     const table = like ? undefined : new FrameTable(frames);
-    const load = (has_metadata: boolean): Promise<LoadedBpfObject> =>
-      object.load({
-        programs: { [name]: {} },
-        constants: { frame_count: frames.length, multi_buffer: first.length > MAX_LINEAR_SIZE, has_metadata },
-        mapSizes: table?.mapSizes,
-        reuseMaps: like && { frame_heads: like.loaded.map('frame_heads'), frame_tails: like.loaded.map('frame_tails') },
-      });
-    const loaded = await load(true).catch((error) => {
-      if (error instanceof VerifierError && error.log.includes('bpf_xdp_adjust_meta')) return load(false);
-      throw error;
+    const loaded = await object.load({
+      programs: { [name]: {} },
+      constants: {
+        frame_count: frames.length,
+        multi_buffer: first.length > MAX_LINEAR_SIZE,
+        has_metadata: (await probe('metadata')).status === 'supported',
+      },
+      mapSizes: table?.mapSizes,
+      reuseMaps: like && { frame_heads: like.loaded.map('frame_heads'), frame_tails: like.loaded.map('frame_tails') },
     });
     try {
       await table?.fill(loaded);
