@@ -1,8 +1,13 @@
 /** Sandboxes, networks and servers for the balancer's tests. */
+
+import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
+import { isIP } from 'node:net';
 import { openChain, openSandbox } from '@xdpchain/core';
+import { Namespace } from '@xdpchain/core/bpf';
 import balancer from '@xdpchain/plugin-balancer';
-import { addressBytes, createRig } from '@xdpchain/testing';
+import { createRig } from '@xdpchain/testing';
+import { onTestFinished } from 'vitest';
 import { addressText } from '../dist/address.js';
 
 export const VIP = { 4: '192.0.2.80', 6: '2001:db8::80' };
@@ -142,8 +147,15 @@ export async function dial(namespace, address, port, options) {
 
 /** A connected UDP socket, which hears only what comes from that address and port. */
 export async function udpClient(namespace, address, port) {
-  const socket = await namespace.udp(addressBytes(address).length === 4 ? '0.0.0.0' : '::');
-  await new Promise((resolve) => socket.connect(port, address, resolve));
+  const family = isIP(address);
+  // A socket that was handed over by another process can't connect in IPv6, so this one is made here.
+  const socket = createSocket({ type: `udp${family}`, lookup: (name, _, done) => done(null, name, family) });
+  const inside = Namespace.open(namespace.name);
+  inside.run(() => socket.bind(0, family === 4 ? '0.0.0.0' : '::'));
+  inside.close();
+  onTestFinished(() => socket.close());
+  socket.connect(port, address);
+  await once(socket, 'connect');
   return async (message = 'hello') => {
     socket.send(message);
     return String((await once(socket, 'message', within(PATIENCE)))[0]);

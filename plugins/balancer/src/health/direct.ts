@@ -45,9 +45,17 @@ export function attempt(
   });
 }
 
-/** Node.js makes the socket a tick after `connect()`, which would be outside the namespace, unless it has a handle. */
+/**
+ * Given an address, Node.js makes the socket a tick later, outside the namespace. Given a name, it does so within the
+ * lookup's callback.
+ */
 function connectInside({ namespace, address, port }: Destination): Socket {
-  return namespace.run(() => connect({ host: address, port }));
+  return connect({
+    host: 'backend.invalid',
+    port,
+    autoSelectFamily: false,
+    lookup: (_name, _options, done) => namespace.run(() => done(null, address, isIPv6(address) ? 6 : 4)),
+  });
 }
 
 export function probeTcp(destination: Destination, { timeout }: Health): Promise<Outcome> {
