@@ -34,6 +34,8 @@ export interface ProgramSettings {
   type?: number;
   expectedAttachType?: number;
   flags?: number;
+  /** With `ProgramFlag.xdpDeviceBound`: the interface, in the calling thread's namespace. */
+  ifindex?: number;
   /** For an extension: what it replaces. */
   target?: { program: Program; functionName: string };
 }
@@ -129,7 +131,7 @@ export class BpfObject {
                 flags: settings.flags,
                 target: settings.target?.program.descriptor,
                 targetFunction: settings.target?.functionName,
-                ifindex,
+                ifindex: settings.ifindex ?? ifindex,
                 logLevel,
               }
             : null,

@@ -3,7 +3,16 @@ import type { BpfMap, Program } from '@xdpchain/bpf';
 import type { AsyncSeriesBailHook, AsyncSeriesHook, AsyncSeriesWaterfallHook } from 'tapable';
 import type { input, ZodType } from 'zod';
 import type { Log } from './log.js';
-import type { Action, EngineChoice, InterfaceStatus, MemberRef, MemberStats, Mode, ProgramStatus } from './model.js';
+import type {
+  Action,
+  EngineChoice,
+  InterfaceStatus,
+  LibxdpVersion,
+  MemberRef,
+  MemberStats,
+  Mode,
+  ProgramStatus,
+} from './model.js';
 import type { Metric, Plugin } from './plugin/contract.js';
 
 export interface ChainOptions {
@@ -14,6 +23,8 @@ export interface ChainOptions {
   /** A running chain keeps its mode and a new one is `native`, unless this says otherwise. */
   mode?: Mode;
   engine?: EngineChoice;
+  /** The version of a new libxdp dispatcher; the installed libxdp's unless set. A running one keeps its version. */
+  libxdpVersion?: LibxdpVersion;
   /** Members added through this handle leave when it closes. By default they stay. */
   temporary?: boolean;
   /** Run the services of plugins that this handle uses. True by default. */

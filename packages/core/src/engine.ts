@@ -1,7 +1,7 @@
 /** What an engine does: it makes one program that runs a list of members. Transactions do the rest. */
 import type { NetworkInterface, Program } from '@xdpchain/bpf';
 import type { ChainState } from './chain/state.js';
-import type { EngineChoice } from './model.js';
+import type { EngineChoice, LibxdpVersion } from './model.js';
 import type { ChainSite } from './site/site.js';
 import type { Home } from './store/home.js';
 import type { Member } from './store/manifest.js';
@@ -19,12 +19,16 @@ export interface BuildRequest {
   /** In order. The new ones are loaded, filled and pinned as plain XDP programs. */
   members: Member[];
   counters: boolean;
+  libxdpVersion: LibxdpVersion | undefined;
 }
 
 export interface Dispatcher {
   /** Not attached yet. The transaction closes it. */
   program: Program;
   members: Member[];
+  /** Does the swap that attaches the program, with whatever must surround it. */
+  attach?(swap: () => Promise<void>): Promise<void>;
+  close?(): void;
 }
 
 export interface Engine {
@@ -35,6 +39,5 @@ export interface Engine {
 
 export async function loadEngine(name: EngineName): Promise<Engine> {
   if (name === 'fused') return (await import('./fused/engine.js')).fusedEngine;
-  const { XdpchainError } = await import('./errors.js');
-  throw new XdpchainError('ENGINE_UNAVAILABLE', 'The libxdp engine is not part of this build; use --engine fused.');
+  return (await import('./libxdp/engine.js')).libxdpEngine;
 }

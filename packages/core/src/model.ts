@@ -3,6 +3,8 @@
 export const ACTIONS = ['XDP_ABORTED', 'XDP_DROP', 'XDP_PASS', 'XDP_TX', 'XDP_REDIRECT'] as const;
 export const MODES = ['native', 'skb', 'hw', 'unspecified'] as const;
 export const ENGINES = ['auto', 'fused', 'libxdp'] as const;
+/** The versions of libxdp's dispatcher that can be written. */
+export const LIBXDP_VERSIONS = [2, 3] as const;
 
 export const DEFAULT_PRIORITY = 50;
 export const MAX_PRIORITY = 0xffff_ffff;
@@ -11,6 +13,7 @@ export const MAX_PRIORITY = 0xffff_ffff;
 export type Action = (typeof ACTIONS)[number];
 export type Mode = (typeof MODES)[number];
 export type EngineChoice = (typeof ENGINES)[number];
+export type LibxdpVersion = (typeof LIBXDP_VERSIONS)[number];
 export type Placement = 'inline' | 'call' | 'freplace';
 
 /** A member's name or program ID. */

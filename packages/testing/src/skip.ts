@@ -1,6 +1,7 @@
 import { spawnSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { release } from 'node:os';
+import type { probe as coreProbe } from '@xdpchain/core/bpf';
 
 /** The part of a test's context that skips it; vitest's has this shape. */
 export interface SkipContext {
@@ -18,10 +19,9 @@ function device(args: string): () => boolean {
 }
 
 /** Core is loaded only for the features that need it. */
-function bpfFeature(name: string): () => Promise<boolean> {
+function bpfFeature(name: Parameters<typeof coreProbe>[0]): () => Promise<boolean> {
   return async () => {
-    const specifier = '@xdpchain/core/bpf';
-    const { probe } = await import(specifier);
+    const { probe } = await import('@xdpchain/core/bpf');
     return (await probe(name)).status === 'supported';
   };
 }

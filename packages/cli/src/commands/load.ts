@@ -3,6 +3,7 @@ import {
   type Action,
   type Command,
   type EngineChoice,
+  type LibxdpVersion,
   type MemberSpec,
   type Mode,
   XdpchainError,
@@ -19,6 +20,7 @@ interface LoadOptions {
   prio?: number;
   actions?: Action[];
   engine?: EngineChoice;
+  libxdpVersion?: LibxdpVersion;
   name?: string;
   set?: string[];
   replace?: boolean;
@@ -38,7 +40,7 @@ export default {
   summary: "Add XDP objects or plugins to an interface's chain",
   description:
     'All are added in one step, or none is. The options apply to each of them. The chain outlives the command.',
-  arguments: '<ifname> <file-or-plugin...>',
+  arguments: '<ifname> [file-or-plugin...]',
   options: [
     { flags: '-m, --mode <mode>', description: "the running chain's, or else native", choices: MODES },
     { flags: '-p, --pin-path <folder>', description: 'where maps that ask for pinning by name are pinned or reused' },
@@ -54,7 +56,16 @@ export default {
       description: 'verdicts that go on down the chain, such as XDP_PASS,XDP_DROP',
       parse: parseActions,
     },
-    { flags: '--engine <engine>', description: 'how members are joined', choices: ENGINES },
+    {
+      flags: '--engine <engine>',
+      description: 'how members are joined; with no file, moves the running chain',
+      choices: ENGINES,
+    },
+    {
+      flags: '--libxdp-version <version>',
+      description: "of a new libxdp dispatcher, 2 or 3; the installed libxdp's unless set",
+      parse: wholeNumber(2, 3),
+    },
     { flags: '--name <name>', description: "the member's name; the function's or plugin's unless set" },
     {
       flags: '--set <key=value>',
@@ -69,13 +80,18 @@ export default {
     if (section !== undefined && program !== undefined)
       throw new XdpchainError('USAGE', 'Give --section or --prog-name, not both.');
     const settings = { name: flags.name, priority: prio || undefined, actions: flags.actions, replace: flags.replace };
+    const words = (args['file-or-plugin'] ?? []) as string[];
+    if (words.length === 0 && engine === undefined)
+      throw new XdpchainError('USAGE', 'Name an object file or a plugin to load.');
     const assign = await parseAssignments(set ?? []);
-    const add = (args['file-or-plugin'] as string[]).map((word): MemberSpec | PluginEdit =>
+    const add = words.map((word): MemberSpec | PluginEdit =>
       namesPlugin(word, chainOptions.pluginPaths)
         ? { ...settings, plugin: word, editOptions: assign }
         : { ...settings, object: word, pinPath, section, program, constants: set && assign({}) },
     );
-    const chain = await openChain(args.ifname as string, { mode, engine });
+    const chain = await openChain(args.ifname as string, { mode, engine, libxdpVersion: flags.libxdpVersion });
+    if (words.length === 0 && chain.status().id === null)
+      throw new XdpchainError('NO_PROGRAM', `No XDP program loaded on ${chain.interface}`);
     await chain.change({ add, force });
     report({ interfaces: [chain.status()] }, () => '');
   },

@@ -29,8 +29,9 @@ export default {
       throw new XdpchainError('NO_PROGRAM', `${name} runs no chain, so there is nothing to count.`);
     if (on || off) await chain.change({ counters: on === true });
     const programs = chain.stats();
+    const advice = engine === 'libxdp' ? 'The libxdp engine has none.' : `To start them: xdpchain stats ${name} --on`;
     report({ interface: chain.interface, counters: programs !== null, programs: programs ?? [] }, () =>
-      programs ? describe(programs) : `Counters are off on ${name}. To start them: xdpchain stats ${name} --on`,
+      programs ? describe(programs) : `Counters are off on ${name}. ${advice}`,
     );
   },
 } satisfies Command;

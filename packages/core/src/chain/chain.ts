@@ -3,10 +3,12 @@ import { type BpfMap, type Folder, isSystemError, Namespace, Program } from '@xd
 import type { Chain, ChainOptions, ChangePlan, ChangeRequest, MemberSettings, ObjectSettings } from '../api.js';
 import { XdpchainError } from '../errors.js';
 import { openCounters, readCounters } from '../fused/counters.js';
+import { foreignMaps, openForeignMap } from '../libxdp/foreign-maps.js';
 import { silentLog } from '../log.js';
 import {
   ENGINES,
   type InterfaceStatus,
+  LIBXDP_VERSIONS,
   type MemberRef,
   type MemberStats,
   MODES,
@@ -99,6 +101,7 @@ export class ChainHandle implements Chain, TransactionHost {
   maps(ref: MemberRef): string[] {
     return this.readPins((state) => {
       const member = findMember(state, ref);
+      if (member.revision === null) return [...foreignMaps(member).keys()];
       return Object.keys(homeOf(state).revision(member).record.maps);
     });
   }
@@ -106,13 +109,19 @@ export class ChainHandle implements Chain, TransactionHost {
   openMap<Key, Value>(ref: MemberRef, name: string): BpfMap<Key, Value> {
     return this.readPins((state) => {
       const member = findMember(state, ref);
+      if (member.revision === null) return openForeignMap(member, name);
       return homeOf(state).revision(member).openMap(name, member.linear, member.name);
     });
   }
 
   openProgram(ref?: MemberRef): Program {
     return this.readPins((state) => {
-      if (ref !== undefined) return Program.fromId(findMember(state, ref).id);
+      const member = ref === undefined ? undefined : findMember(state, ref);
+      // An freplace program can't be run alone, as the plain one on the same maps can.
+      if (member?.placement === 'freplace' && member.revision !== null) {
+        return homeOf(state).revision(member).primary.openProgram(member.functionName);
+      }
+      if (member) return Program.fromId(member.id);
       if (state.program) return Program.fromId(state.program.id);
       throw new XdpchainError('NO_PROGRAM', `No XDP program loaded on ${this.interface}.`);
     });
@@ -210,7 +219,7 @@ function firstRequested(requested: Outcome['requested']): Outcome['requested'][n
   throw new XdpchainError('VETOED', 'A hook took the member out of the change.');
 }
 
-function checkChoice(what: string, value: string | undefined, choices: readonly string[]): void {
+function checkChoice<Choice>(what: string, value: Choice | undefined, choices: readonly Choice[]): void {
   if (value === undefined || choices.includes(value)) return;
   throw new XdpchainError('USAGE', `The ${what} is one of ${choices.join(', ')}; not "${value}".`);
 }
@@ -219,6 +228,7 @@ function checkChoice(what: string, value: string | undefined, choices: readonly 
 export async function openChain(interfaceName: string, options: ChainOptions = {}): Promise<Chain> {
   checkChoice('mode', options.mode, MODES);
   checkChoice('engine', options.engine, ENGINES);
+  checkChoice('libxdp version', options.libxdpVersion, LIBXDP_VERSIONS);
   requirePrivileges();
   const namespace = Namespace.open(options.netns);
   try {

@@ -1,6 +1,7 @@
 /** Removes what vanished interfaces and killed processes left. */
 import { Namespace, type NetworkInterface } from '@xdpchain/bpf';
 import { PendingChange } from '../confirm/pending.js';
+import { cleanLibxdp } from '../libxdp/clean.js';
 import { type Log, silentLog } from '../log.js';
 import { bpffsPath } from '../site/bpffs.js';
 import { requirePrivileges } from '../site/privileges.js';
@@ -54,7 +55,9 @@ export async function clean(options: StatusOptions & { logger?: Log } = {}): Pro
   const named = options.interface === undefined ? undefined : namespace.findInterface(options.interface);
   const links = new Map(namespace.interfaces().map((link) => [link.index, link]));
   const chosen = options.interface === undefined ? [...links.values()] : [named].filter((link) => link !== undefined);
-  const result: CleanResult = { pins: [], members: [] };
+  const isChosen = (ifindex: number) => options.interface === undefined || links.get(ifindex)?.index === named?.index;
+  // First, since these pins keep our own programs, and so their homes, alive.
+  const result: CleanResult = { pins: await cleanLibxdp(namespace, bpffs, isChosen), members: [] };
 
   // First, because their pins keep earlier chains alive.
   if (options.interface === undefined) result.pins.push(...PendingChange.removeAbandoned(bpffs));

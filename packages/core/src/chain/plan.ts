@@ -176,6 +176,22 @@ function chooseMode({ state, request, settings }: PlanInput, staysAttached: bool
   );
 }
 
+function checkEngineFits(engine: EngineName, steps: Step[], { state, request, add, exactly }: PlanInput): void {
+  const foreign = steps.filter(({ previous, change }) => previous?.revision === null && change !== 'replace');
+  if (engine === 'fused' && foreign.length > 0) {
+    throw new XdpchainError(
+      'FOREIGN_PROGRAM',
+      `Another tool loaded ${foreign.map(({ name }) => name).join(', ')} on ${state.link.name}, and the fused engine ` +
+        "can't take such programs over. Unload them first, or leave the engine out.",
+    );
+  }
+  // Beside a change of members, counters are only switched off.
+  if (engine === 'libxdp' && request.counters && add.length === 0 && !exactly && !request.remove) {
+    const message = `The libxdp engine, which ${state.link.name} runs, can't count for each member. The fused engine can.`;
+    throw new XdpchainError('ENGINE_UNAVAILABLE', message);
+  }
+}
+
 function toPlanned({ name, change, differences, priority, actions, wanted, previous }: Step): PlannedMember {
   return {
     name,
@@ -215,7 +231,8 @@ export function planChange(input: PlanInput): Plan {
   const runningEngine = state.engine === 'plain' ? null : state.engine;
   const engine = (settings.engine === 'auto' ? undefined : settings.engine) ?? runningEngine ?? 'fused';
   const mode = chooseMode(input, hasChain);
-  const counters = hasChain && (request.counters ?? state.counters);
+  const counters = hasChain && engine === 'fused' && (request.counters ?? state.counters);
+  if (hasChain) checkEngineFits(engine, steps, input);
   const detach = new Set(named);
   if (!hasChain && (runningEngine || displaces)) detach.add('attached');
   if (hasChain && state.mode !== 'hw') detach.delete('attached');

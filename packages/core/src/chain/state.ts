@@ -1,6 +1,7 @@
 /** Reads from the kernel what runs on an interface. */
 import { type NetworkInterface, Program, type ProgramInfo, unless, type XdpMode } from '@xdpchain/bpf';
 import { XdpchainError } from '../errors.js';
+import { type LibxdpState, readLibxdp } from '../libxdp/read.js';
 import type { InterfaceStatus, MemberRef, ProgramStatus } from '../model.js';
 import type { ChainSite } from '../site/site.js';
 import { Home } from '../store/home.js';
@@ -24,6 +25,7 @@ export interface EngineState {
   anchors: string[];
   pins: string[];
   readOnly: string | null;
+  libxdp: LibxdpState | null;
 }
 
 export interface ChainState extends EngineState {
@@ -42,6 +44,7 @@ export const NO_CHAIN: EngineState = {
   anchors: [],
   pins: [],
   readOnly: null,
+  libxdp: null,
 };
 
 export const DISPATCHER_NAME = 'xdpchain';
@@ -75,8 +78,8 @@ function readAttached(link: NetworkInterface, bpffs: string): ChainState {
   using program = Program.fromId(link.xdp[mode] as number);
   const info = program.info();
   const offloaded = mode !== 'hw' && link.xdp.hw !== undefined ? summary(infoOf(link.xdp.hw)) : null;
-  const state = readFused(info, bpffs) ?? { ...NO_CHAIN, engine: 'plain' };
-  return { ...state, link, mode, program: summary(info), offloaded };
+  const state = readFused(info, bpffs) ?? readLibxdp(program, info, bpffs, link.index);
+  return { ...NO_CHAIN, engine: 'plain', ...state, link, mode, program: summary(info), offloaded };
 }
 
 export const attachedIds = ({ xdp }: NetworkInterface): string => `${xdp.native} ${xdp.skb} ${xdp.hw}`;

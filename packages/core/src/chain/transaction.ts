@@ -1,7 +1,8 @@
 /** One change of one chain: lock, read, plan, load and pin, swap, sweep. Until the swap, packets see none of it. */
 import { type Folder, Program, unless } from '@xdpchain/bpf';
 import type { ChainHooks, ChainOptions, ChangePlan, ChangeRequest, MemberSpec } from '../api.js';
-import { loadEngine } from '../engine.js';
+import { type Dispatcher, loadEngine } from '../engine.js';
+import { DispatchFolder } from '../libxdp/pins.js';
 import { blaming } from '../member/blame.js';
 import { stageMember } from '../member/stage.js';
 import { describeMember, type Wanted } from '../member/wanted.js';
@@ -56,6 +57,7 @@ export class Transaction {
   #locked: LockedChain | undefined;
   #planned: Planned | undefined;
   #members: Member[] = [];
+  #dispatcher: Dispatcher | undefined;
 
   constructor(
     readonly host: TransactionHost,
@@ -104,7 +106,8 @@ export class Transaction {
   async swap(): Promise<void> {
     const linearMembers = this.#members.flatMap(({ name, frags }) => (frags ? [] : [name]));
     for (const { from, to } of this.#swaps) {
-      await replaceProgram(this.host.site, (this.#planned as Planned).state.link, from, to, linearMembers);
+      const swap = () => replaceProgram(this.host.site, (this.#planned as Planned).state.link, from, to, linearMembers);
+      await ((to && this.#dispatcher?.attach?.(swap)) ?? swap());
       this.#swapped++;
     }
   }
@@ -123,9 +126,12 @@ export class Transaction {
   /** Retires whichever chain doesn't run, and unlocks. It never fails: what it can't remove is left for `clean`. */
   async finish(error?: Error): Promise<void> {
     const { site } = this.host;
+    const builtId = this.#planned?.plan.engine === 'libxdp' ? this.#dispatcher?.program.id : undefined;
+    this.#dispatcher?.close?.();
     for (const program of this.#programs) program.close();
     if (error) for (const hold of this.#holds.values()) hold.close();
     try {
+      await this.#retireLibxdpPins(builtId);
       await this.#sweep();
     } catch (failure) {
       site.log.warn(`Some pins were left behind; "xdpchain clean" removes them. ${(failure as Error).message}`);
@@ -143,6 +149,17 @@ export class Transaction {
       return wanted && this.#locked ? [{ member, wanted }] : [];
     });
     return { summary: plan.summary, requested, holds: this.#holds };
+  }
+
+  /** They lie outside the home, and whoever replaces a dispatcher removes them. */
+  async #retireLibxdpPins(builtId: number | undefined): Promise<void> {
+    if (!this.#planned) return;
+    const { site } = this.host;
+    const { engine, program, link } = this.#planned.state;
+    const replacedId = engine === 'libxdp' ? program?.id : undefined;
+    const id = this.#swapped > 0 ? replacedId : builtId;
+    if (id === undefined || Object.values(site.namespace.findInterface(link.index)?.xdp ?? {}).includes(id)) return;
+    await new DispatchFolder(site.bpffs, link.index, id).retire();
   }
 
   async #sweep(): Promise<void> {
@@ -214,6 +231,14 @@ export class Transaction {
       settings: options,
       keepEmpty: site.sandbox,
     });
+    if (
+      plan.engine === 'libxdp' &&
+      plan.summary.changed &&
+      plan.steps.length > 0 &&
+      (request.counters ?? state.counters)
+    ) {
+      site.log.warn('The libxdp engine has no counters for each member, so they are off.');
+    }
     if (isPlain) plainProgramOf(plan);
     else if (plan.summary.changed && plan.steps.length > 0)
       await (await loadEngine(plan.engine)).check(plan.steps, plan.counters);
@@ -221,9 +246,9 @@ export class Transaction {
   }
 
   async #build(plan: Plan, { force = false }: ChangeRequest): Promise<Program> {
-    const { site } = this.host;
+    const { site, options } = this.host;
     if (!this.#locked) {
-      // A hook has added members to a request that had none.
+      // A hook has added members to a request that had none, or all the members are another tool's.
       this.#locked = await lockChain(site);
       if (this.#locked.state.program?.id !== this.#planned?.state.program?.id) throw new LostRace();
     }
@@ -250,7 +275,16 @@ export class Transaction {
     members.sort(compareMembers);
 
     const engine = await loadEngine(plan.engine);
-    const dispatcher = await engine.build({ site, link, home, previous: state, members, counters: plan.counters });
+    const dispatcher = await engine.build({
+      site,
+      link,
+      home,
+      previous: state,
+      members,
+      counters: plan.counters,
+      libxdpVersion: options.libxdpVersion,
+    });
+    this.#dispatcher = dispatcher;
     this.#programs.push(dispatcher.program);
     this.#members = dispatcher.members;
     // Companions come before their member and leave after it.

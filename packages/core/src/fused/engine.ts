@@ -125,6 +125,12 @@ class Build implements Disposable {
   async #addParts(member: Member): Promise<void> {
     const { home, site } = this.request;
     const revision = home.revision(member);
+    if (this.request.previous.engine === 'libxdp') {
+      // There, the member went by the ID of its freplace program.
+      using program = revision.primary.openProgram(member.functionName);
+      const { id, tag } = program.info();
+      Object.assign(member, { id, tag });
+    }
     const linear = member.frags && !this.#frags && programMapsOf(revision).length > 0;
     if (linear !== member.linear) await switchTwins(revision, linear, site.namespace);
     member.linear = linear;

@@ -8,6 +8,12 @@ function withoutFragsSections(elf: Buffer): Buffer {
   return elf;
 }
 
+/** libbpf would write the object's own programs into a reused program array too, so it must not find their list. */
+function withoutInitialSlots(elf: Buffer): Buffer {
+  for (let at = elf.indexOf('.rel.maps\0'); at >= 0; at = elf.indexOf('.rel.maps\0', at + 1)) elf.write('_', at);
+  return elf;
+}
+
 /** Programs have the frags flag only if their settings give it. The maps in `freshMaps` are made anew. */
 export async function reload(
   revision: Revision,
@@ -22,7 +28,12 @@ export async function reload(
       if (freshMaps.includes(name)) mapSizes[name] = maxEntries;
       else reuseMaps[name] = revision.primary.openMap(name);
     }
-    return await BpfObject.open(withoutFragsSections(revision.elf()), label).load({ programs, reuseMaps, mapSizes });
+    const elf = withoutFragsSections(revision.elf());
+    return await BpfObject.open(freshMaps.length > 0 ? elf : withoutInitialSlots(elf), label).load({
+      programs,
+      reuseMaps,
+      mapSizes,
+    });
   } finally {
     for (const map of Object.values(reuseMaps)) map.close();
   }

@@ -1,0 +1,110 @@
+/** The two engines give one behaviour, and members move between them. */
+import { ACTIONS, openChain } from '@xdpchain/core';
+import { compileBpf, createRig, needs } from '@xdpchain/testing';
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import tally from './fixtures/tally/index.js';
+import { fixture, MEMBERS, member, setUp } from './support.js';
+
+const PROGRAM_MAPS = fixture('program_maps');
+const WITHOUT_BTF = compileBpf('__attribute__((section("xdp"))) int bare(void *c) { return 2; }', { flags: ['-g0'] });
+
+const randomMember = fc.record({
+  program: fc.constantFrom('chosen', 'resize', 'jumbo'),
+  priority: fc.integer({ min: 0, max: 3 }),
+  actions: fc.subarray([...ACTIONS]),
+  // Mostly verdicts, and sometimes numbers that are none.
+  verdicts: fc.array(fc.oneof(fc.nat(4), fc.nat(4), fc.constantFrom(2, 7, 34)), { minLength: 4, maxLength: 4 }),
+  growth: fc.integer({ min: -3, max: 8 }),
+});
+
+test('random chains give the same verdicts and bytes on both', async (context) => {
+  await needs(context, 'freplace');
+  const libxdp = await setUp(context);
+  const fused = await setUp(context, { engine: 'fused' }, libxdp.rig);
+  const members = fc.sample(randomMember, { seed: 8, numRuns: 36 });
+  const trails = new Set();
+  for (const length of [1, 1, 1, 1, 2, 3, 4, 5, 8, 10]) {
+    const exactly = members.splice(0, length).map(({ verdicts, growth, program, ...settings }, index) => {
+      // A long chain must get to its end for some frames.
+      const actions = length > 4 ? ACTIONS.filter((_, verdict) => verdict !== index - 4) : settings.actions;
+      return member(program, { ...settings, actions, constants: { letter: 65 + index, verdicts, growth } });
+    });
+    await Promise.all([libxdp, fused].map(({ chain }) => chain.change({ exactly })));
+    expect(libxdp.chain.status().programs.map(({ placement }) => placement)).toEqual(Array(length).fill('freplace'));
+    for (const kind of [0, 1, 2, 3]) {
+      expect(libxdp.run(kind), JSON.stringify({ kind, exactly })).toEqual(fused.run(kind));
+      trails.add(fused.run(kind).trail.length);
+    }
+  }
+  expect(trails.size).toBeGreaterThan(4);
+  const eleventh = libxdp.chain.load(MEMBERS);
+  await expect(eleventh).rejects.toMatchObject({ code: 'CHAIN_LIMIT', message: expect.stringContaining('at most 10') });
+  libxdp.expectPins(10);
+});
+
+test('members move between engines with their maps, programs and handles', async (context) => {
+  await needs(context, 'freplace');
+  const { chain, host, open, run, read, expectPins } = await setUp(context, {});
+  const caller = { object: PROGRAM_MAPS, program: 'caller', priority: 20, actions: ['XDP_TX'] };
+  await chain.change({ add: [member('alpha'), caller], counters: true });
+  const plugin = await chain.use(tally, { verdict: 1 }, { priority: 90 });
+  const fused = chain.status().programs;
+  expect(run()).toMatchObject({ trail: 'a', verdict: 'XDP_DROP' });
+
+  const moved = await host.namespace.xdpchain(['load', host.name, '--engine', 'libxdp']);
+  expect(moved).toMatchObject({ code: 0, stderr: expect.stringContaining('no counters') });
+  expect(chain.status()).toMatchObject({ engine: 'libxdp', counters: false });
+  expect(run()).toMatchObject({ trail: 'a', verdict: 'XDP_DROP' });
+  expect(plugin.read()).toEqual({ decided: 2, observed: 2, outcome: 0xffff_ffff });
+  await expect(chain.change({ counters: true })).rejects.toMatchObject({ code: 'ENGINE_UNAVAILABLE' });
+  expectPins(4);
+
+  await (await open({ engine: 'fused' })).change({});
+  expect(chain.status().programs).toEqual(fused);
+  expect(run()).toMatchObject({ trail: 'a', verdict: 'XDP_DROP' });
+  expect([read('alpha'), plugin.read()]).toEqual([3, { decided: 3, observed: 3, outcome: 1 }]);
+  expectPins(0);
+});
+
+test('no packet gets past a dropping member while the chain moves', async (context) => {
+  await needs(context, 'freplace');
+  const rig = createRig(context);
+  const { host, peer } = rig.link();
+  const [fused, libxdp] = await Promise.all(
+    ['fused', 'libxdp'].map((engine) => openChain(host.name, { ...host.namespace.chainOptions, engine })),
+  );
+  await fused.change({ add: [member('alpha'), member('chosen', { constants: { verdicts: [1, 1, 1, 1] } })] });
+  const sender = await peer.namespace.udp(peer.ipv4);
+  const seen = fused.openMap('chosen', 'seen');
+  const before = seen.get(0);
+  let sent = 0;
+  const timer = setInterval(() => sent < 20_000 && sender.send('x', 9, host.ipv4, () => sent++), 1);
+  try {
+    for (const chain of [libxdp, fused, libxdp]) await chain.change({});
+    await libxdp.change({ add: [member('early')] });
+    clearInterval(timer);
+    await expect.poll(() => seen.get(0) - before - sent).toBe(0);
+    expect(sent).toBeGreaterThan(10);
+  } finally {
+    clearInterval(timer);
+    seen.close();
+    await Promise.all([fused.close(), libxdp.close()]);
+  }
+});
+
+test('a refused member changes nothing, and a temporary one leaves', async (context) => {
+  await needs(context, 'freplace');
+  const { chain, open, list, run, expectPins } = await setUp(context);
+  await chain.load(MEMBERS, { program: 'alpha' });
+  const before = chain.status();
+  await expect(chain.load(WITHOUT_BTF)).rejects.toThrow('Compile it with -g');
+  expect(chain.status()).toEqual(before);
+  const visitor = await open({ temporary: true });
+  await visitor.load(MEMBERS, { program: 'early' });
+  expect(run().trail).toBe('ea');
+  await visitor.close();
+  expect(chain.status().programs).toEqual(before.programs);
+  expect(list(`xdpchain/${list('xdpchain')}/members`)).toHaveLength(1);
+  expectPins(1);
+});
