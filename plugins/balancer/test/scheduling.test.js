@@ -48,7 +48,9 @@ describe('Maglev', () => {
     const answers = flows(500, ['syn']).map(first.backendOf);
     expect(flows(500, ['ack']).map(second.backendOf)).toEqual(answers);
     // Balancers of different releases stand side by side during an upgrade, so these answers must never change.
-    expect(createHash('sha256').update(answers.join()).digest('hex').slice(0, 16)).toMatchInlineSnapshot(`"3719924dd98c9a6c"`);
+    expect(createHash('sha256').update(answers.join()).digest('hex').slice(0, 16)).toMatchInlineSnapshot(
+      `"3719924dd98c9a6c"`,
+    );
   });
 });
 
