@@ -4,18 +4,19 @@
 
 /*
  * Lists are merged into one tree for each family, whose labels are decisions. Single entries are in
- * a trie, which can change in place. Each has a bitmap in front, so most packets reach neither.
+ * a hash and a trie, which can change in place. Each has a bitmap in front, so most packets reach neither.
  */
 
 #include "counters.h"
 #include "tables.h"
 
-/* All by family: IPv4, then IPv6. A root of 0 means that there is no list. */
-const volatile __u32 list_roots[2] = {};
+const volatile struct directory ipv4_lists = {};
+const volatile __u32 ipv6_lists = 0;
+/* By family: IPv4, then IPv6. A filter has no bits where there is no list. */
 const volatile __u32 list_filter_words[2] = {};
 const volatile __u32 list_filter_bits[2] = {};
 
-#define MAX_ENTRIES 1000000
+#define MAX_ENTRIES (1 << 17)
 #define ENTRY_FILTER_BITS 20
 /* An entry's kind is its family, plus 2 if it blocks. */
 #define ENTRY_KINDS 4
@@ -37,13 +38,22 @@ struct entry {
 	__u32 unused;
 };
 
+/* Whole addresses, which are most entries, and which a trie finds several times slower. */
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, MAX_ENTRIES);
+	__type(key, struct entry_key);
+	__type(value, struct entry);
+} address_entries SEC(".maps");
+
 struct {
 	__uint(type, BPF_MAP_TYPE_LPM_TRIE);
 	__uint(map_flags, BPF_F_NO_PREALLOC);
 	__uint(max_entries, MAX_ENTRIES);
 	__type(key, struct entry_key);
 	__type(value, struct entry);
-} entries SEC(".maps");
+} prefix_entries SEC(".maps");
 
 struct entry_filter {
 	/* A bit for each kind that may have entries. */
@@ -69,33 +79,34 @@ static __always_inline __u32 filter_cell(__u32 word, __u32 bits, __u32 family)
 
 static __always_inline __u32 find_in_lists(const struct packet *packet, __u32 family)
 {
-	struct address source;
-
-	if (!list_roots[family])
+	if (!list_filter_bits[family])
 		return UNDECIDED;
 	__u32 cell = filter_cell(bpf_ntohl(packet->source[0]), list_filter_bits[family], family);
 
 	if (!(read_word(list_filter_words[family] + cell / 64) >> (cell % 64) & 1))
 		return UNDECIDED;
-	load_address(&source, packet->source);
-	return search_tree(list_roots[family], &source);
+	return family ? search_ipv6(ipv6_lists, packet->source) : search_ipv4(&ipv4_lists, packet->source[0]);
 }
 
-/* Returns 1 to end the loop: with `bits` at 0 after a hit, and unchanged after a miss. */
-static long try_entry(__u32 attempt, struct entry_key *key)
+/* Counts the packet, unless the entry has expired. */
+static __always_inline int use_entry(struct entry *entry)
 {
-	struct entry *entry = bpf_map_lookup_elem(&entries, key);
+	if (entry->expires && entry->expires <= bpf_ktime_get_ns())
+		return 0;
+	__sync_fetch_and_add(&entry->packets, 1);
+	return 1;
+}
+
+/* Returns 1 to end the loop, with `bits` at 0 after a hit. */
+static long try_prefix(__u32 attempt, struct entry_key *key)
+{
+	struct entry *entry = bpf_map_lookup_elem(&prefix_entries, key);
 
 	if (!entry)
 		return 1;
-	if (entry->expires && entry->expires <= bpf_ktime_get_ns()) {
-		/* An expired entry must not hide a shorter prefix that still holds. */
-		key->bits = entry->bits - 1;
-		return 0;
-	}
-	__sync_fetch_and_add(&entry->packets, 1);
-	key->bits = 0;
-	return 1;
+	/* An expired entry must not hide a shorter prefix that still holds. */
+	key->bits = use_entry(entry) ? 0 : entry->bits - 1;
+	return key->bits == 0;
 }
 
 __noinline int has_entry(const struct packet *packet, __u32 kind)
@@ -105,8 +116,12 @@ __noinline int has_entry(const struct packet *packet, __u32 kind)
 	if (!packet)
 		return 0;
 	__builtin_memcpy(key.address, packet->source, sizeof(key.address));
-	/* Once for each prefix length, and once to miss. */
-	bpf_loop(130, try_entry, &key, 0);
+	struct entry *entry = bpf_map_lookup_elem(&address_entries, &key);
+
+	if (entry && use_entry(entry))
+		return 1;
+	/* At most once for each prefix length. */
+	bpf_loop(128, try_prefix, &key, 0);
 	return key.bits == 0;
 }
 

@@ -34,12 +34,12 @@ enum field {
 const volatile __u32 rule_count = 0;
 /* The block of the rule whose bit comes first. */
 const volatile __u32 first_rule_block = 0;
-/* A row is this many words of summary, then the block of each 512 of its bits. */
+/* A row is this many words of summary, then the block of each 512 of its bits. With 0, it is one word of bits. */
 const volatile __u32 summary_words = 0;
 /* A field's first slot, or the root of its tree; 0 if no rule has the field. */
 const volatile __u32 field_tables[FIELDS] = {};
-/* The other two cases of FIELD_SOURCE and FIELD_DESTINATION, whose tables above are for IPv4. */
-const volatile __u32 ipv6_roots[2] = {};
+/* The other two cases of FIELD_SOURCE and FIELD_DESTINATION, whose trees above are for IPv6. */
+const volatile struct directory ipv4_directories[2] = {};
 const volatile __u32 addressless_rows[2] = {};
 
 enum action {
@@ -139,30 +139,34 @@ static long search_next_word(__u32 iteration, struct search *search)
 	return !search->candidates;
 }
 
-/* The block of the first rule that is in all the rows, or 0. */
-__noinline __u32 intersect_rows(struct search *rows)
+static __always_inline __u64 intersect_word(const struct search *search, __u32 index)
 {
-	if (!rows)
-		return 0;
-	/* bpf_loop() takes its context from the stack only. */
-	struct search search = *rows;
-
-#pragma nounroll
-	for (__u32 part = 0; part < summary_words && part < MAX_SUMMARY_WORDS; part++) {
-		__u64 candidates = ~0ull;
+	__u64 common = ~0ull;
 
 #pragma unroll
-		for (int field = 0; field < FIELDS; field++) {
-			if (field_tables[field])
-				candidates &= read_word(search.rows[field] + part);
-		}
-		if (!candidates)
-			continue;
-		search.candidates = candidates;
-		search.first_word = part * 64;
-		bpf_loop(64, search_next_word, &search, 0);
+	for (int field = 0; field < FIELDS; field++) {
+		if (field_tables[field])
+			common &= read_word(search->rows[field] + index);
 	}
-	return search.best_block;
+	return common;
+}
+
+/* The block of the first rule that is in all the rows, or 0. */
+static __always_inline __u32 intersect_rows(struct search *search)
+{
+	if (!summary_words) {
+		__u64 matches = intersect_word(search, 0);
+
+		return matches ? first_rule_block + lowest_bit(matches) : 0;
+	}
+#pragma nounroll
+	for (__u32 part = 0; part < summary_words && part < MAX_SUMMARY_WORDS; part++) {
+		search->candidates = intersect_word(search, part);
+		search->first_word = part * 64;
+		if (search->candidates)
+			bpf_loop(64, search_next_word, search, 0);
+	}
+	return search->best_block;
 }
 
 static __always_inline void find_row(struct search *search, enum field field, __u32 value)
@@ -182,15 +186,12 @@ static __always_inline void find_mac_row(struct search *search, enum field field
 
 static __always_inline void find_address_row(struct search *search, enum field field, __u32 ethertype, const __be32 *words)
 {
-	struct address key;
-
 	if (!field_tables[field])
 		return;
-	load_address(&key, words);
 	if (ethertype == ETH_P_IP || ethertype == ETH_P_ARP)
-		search->rows[field] = search_tree(field_tables[field], &key);
+		search->rows[field] = search_ipv4(&ipv4_directories[field - FIELD_SOURCE], words[0]);
 	else if (ethertype == ETH_P_IPV6)
-		search->rows[field] = search_tree(ipv6_roots[field - FIELD_SOURCE], &key);
+		search->rows[field] = search_ipv6(field_tables[field], words);
 	else
 		search->rows[field] = addressless_rows[field - FIELD_SOURCE];
 }

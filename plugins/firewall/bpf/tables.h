@@ -77,13 +77,6 @@ static __always_inline __u64 read_word(__u32 index)
 	return block ? block->words[index % 8] : 0;
 }
 
-static __always_inline void load_address(struct address *address, const __be32 *words)
-{
-#pragma unroll
-	for (int i = 0; i < 4; i++)
-		address->words[i] = bpf_ntohl(words[i]);
-}
-
 /* Counts by sign bits: branches on random addresses would be mispredicted half the time. */
 static __always_inline __u32 branch_slot(const struct node *node, __u64 word)
 {
@@ -100,11 +93,17 @@ static __always_inline __u32 branch_slot(const struct node *node, __u64 word)
 	return node->branch.slots[reached & NODE_KEYS];
 }
 
-static __always_inline __u32 radix_slot(const struct node *node, __u32 word)
+static __always_inline __u32 radix_slot(const struct node *node, __s64 word)
 {
-	__u64 index = word < node->radix.base ? 0 : (__u64)((word - node->radix.base) >> node->radix.shift) + 1;
+	/* Clamped to the table without branches, for the same reason. */
+	__s64 index = ((word - node->radix.base) >> node->radix.shift) + 1;
+	__s64 below = index >> 63;
+	__s64 beyond = index - node->radix.last;
+	__s64 within = beyond >> 63;
 
-	return read_slot(node->radix.first_slot + (index < node->radix.last ? index : node->radix.last));
+	barrier_var(below);
+	barrier_var(within);
+	return read_slot(node->radix.first_slot + ((node->radix.last + (beyond & within)) & ~below));
 }
 
 /* The label of the range that holds `key`. It is a global function so that it is verified once. */
@@ -123,6 +122,40 @@ __noinline __u32 search_tree(__u32 slot, const struct address *key)
 		slot = block->node.flags & NODE_IS_RADIX ? radix_slot(&block->node, word) : branch_slot(&block->node, word);
 	}
 	return slot;
+}
+
+/* A table of trees by the leading bits of an IPv4 address. Most of its slots are labels already. */
+struct directory {
+	__u32 first_slot;
+	__u32 shift;
+};
+
+static __always_inline __u32 search_ipv4(const volatile struct directory *directory, __be32 address)
+{
+	__u32 word = bpf_ntohl(address);
+	__u32 slot = read_slot(directory->first_slot + (word >> directory->shift));
+
+	if (!(slot & SLOT_IS_NODE))
+		return slot;
+	const union block *block = read_block(slot & ~SLOT_IS_NODE);
+
+	if (block && !(block->node.flags & NODE_IS_RADIX))
+		slot = branch_slot(&block->node, word);
+	if (!(slot & SLOT_IS_NODE))
+		return slot;
+	struct address key = { { word } };
+
+	return search_tree(slot, &key);
+}
+
+static __always_inline __u32 search_ipv6(__u32 root, const __be32 *address)
+{
+	struct address key;
+
+#pragma unroll
+	for (int i = 0; i < 4; i++)
+		key.words[i] = bpf_ntohl(address[i]);
+	return search_tree(root, &key);
 }
 
 #endif

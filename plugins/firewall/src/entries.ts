@@ -1,4 +1,4 @@
-/** Single entries: the `entries` trie and the bitmap in front of it, which change in place. See bpf/lists.h. */
+/** Single entries: a hash of addresses, a trie of prefixes and the bitmap in front of them, which change in place. See bpf/lists.h. */
 import { XdpchainError } from '@xdpchain/core';
 import { type BpfMap, isSystemError } from '@xdpchain/core/bpf';
 import { BITS, type Prefix, prefixRange } from './address.js';
@@ -57,11 +57,13 @@ function mark(filter: Uint32Array, action: ListAction, prefix: Prefix): void {
 
 /** Make changes only under the member's lock. */
 export class Entries {
-  readonly #trie: BpfMap;
+  readonly #addresses: BpfMap;
+  readonly #prefixes: BpfMap;
   readonly #filterMap: BpfMap;
 
   constructor(member: { map(name: string): BpfMap }) {
-    this.#trie = member.map('entries');
+    this.#addresses = member.map('address_entries');
+    this.#prefixes = member.map('prefix_entries');
     this.#filterMap = member.map('entry_filter');
   }
 
@@ -73,11 +75,13 @@ export class Entries {
   /** The longest entry that holds the whole prefix. */
   covering(action: ListAction, prefix: Prefix): Entry | undefined {
     for (let { length } = prefix; length >= 0; ) {
-      const key = encodeKey(action, { ...prefix, length });
-      const value = this.#trie.getRaw(key);
+      const wanted = { ...prefix, length };
+      const key = encodeKey(action, wanted);
+      const value = this.#mapFor(wanted).getRaw(key);
       const entry = value && decodeEntry(key, value);
-      if (!entry || isLive(entry)) return entry;
-      length = entry.length - 1;
+      if (entry && isLive(entry)) return entry;
+      if (!entry && length < BITS[prefix.family]) break;
+      length = (entry ?? wanted).length - 1;
     }
     return undefined;
   }
@@ -91,30 +95,46 @@ export class Entries {
   add(action: ListAction, prefixes: Prefix[], ttl: number | undefined): void {
     const expires = ttl === undefined ? 0n : process.hrtime.bigint() + BigInt(Math.round(ttl * 1e9));
     this.#noteChanges(prefixes.length);
-    const before = prefixes.map((prefix) => this.find(action, prefix));
-    for (const [index, prefix] of prefixes.entries()) {
-      try {
-        this.#write({ ...prefix, action, expires, packets: before[index]?.packets ?? 0n });
-      } catch (cause) {
-        for (const [done, added] of prefixes.slice(0, index).entries()) {
-          const old = before[done];
-          if (old) this.#write(old);
-          else this.#trie.delete(encodeKey(action, added));
-        }
-        if (!isSystemError(cause, 'ENOSPC')) throw cause;
-        this.#sweep();
-        const limit = this.#trie.info.maxEntries;
-        throw new XdpchainError('ENTRIES_FULL', `The limit is ${limit} single entries. Import big sets as lists.`, {
-          cause,
-        });
-      }
-    }
+    if (this.#tryToAdd(action, prefixes, expires)) return;
+    this.#sweep();
+    if (this.#tryToAdd(action, prefixes, expires)) return;
+    const limit = `${this.#addresses.info.maxEntries} addresses and as many prefixes`;
+    throw new XdpchainError('ENTRIES_FULL', `Single entries are limited to ${limit}. Import big sets as lists.`);
   }
 
   remove(action: ListAction, prefixes: Prefix[]): void {
-    for (const prefix of prefixes) this.#trie.delete(encodeKey(action, prefix));
+    for (const prefix of prefixes) this.#delete(action, prefix);
     if (prefixes.some(({ length }) => length < WIDE_PREFIX)) this.#sweep();
     else this.#noteChanges(prefixes.length);
+  }
+
+  /** Returns false if a map is full. */
+  #tryToAdd(action: ListAction, prefixes: Prefix[], expires: bigint): boolean {
+    const before = prefixes.map((prefix) => this.find(action, prefix));
+    let written = 0;
+    try {
+      for (const prefix of prefixes) {
+        this.#write({ ...prefix, action, expires, packets: before[written]?.packets ?? 0n });
+        written++;
+      }
+      return true;
+    } catch (error) {
+      for (const [index, prefix] of prefixes.slice(0, written).entries()) {
+        const old = before[index];
+        if (old) this.#write(old);
+        else this.#delete(action, prefix);
+      }
+      if (isSystemError(error, 'E2BIG', 'ENOSPC')) return false;
+      throw error;
+    }
+  }
+
+  #mapFor({ family, length }: Prefix): BpfMap {
+    return length === BITS[family] ? this.#addresses : this.#prefixes;
+  }
+
+  #delete(action: ListAction, prefix: Prefix): void {
+    this.#mapFor(prefix).delete(encodeKey(action, prefix));
   }
 
   get #filter(): Uint32Array {
@@ -128,12 +148,12 @@ export class Entries {
     value.writeBigUInt64LE(entry.packets, 8);
     value.writeUInt32LE(KIND_BITS + entry.length, 16);
     mark(this.#filter, entry.action, entry);
-    this.#trie.set(encodeKey(entry.action, entry), value);
+    this.#mapFor(entry).set(encodeKey(entry.action, entry), value);
   }
 
   #stored(): Entry[] {
     const entries: Entry[] = [];
-    for (const { keys, values, count } of this.#trie.rawBatches()) {
+    for (const { keys, values, count } of [...this.#addresses.rawBatches(), ...this.#prefixes.rawBatches()]) {
       for (let index = 0; index < count; index++) {
         entries.push(decodeEntry(keys.subarray(index * KEY_BYTES), values.subarray(index * VALUE_BYTES)));
       }
@@ -158,7 +178,7 @@ export class Entries {
         mark(rebuilt, entry.action, entry);
         live++;
       } else {
-        this.#trie.delete(encodeKey(entry.action, entry));
+        this.#delete(entry.action, entry);
       }
     }
     rebuilt[CHANGES_UNTIL_SWEEP] = Math.max(live, FEWEST_CHANGES_BETWEEN_SWEEPS);

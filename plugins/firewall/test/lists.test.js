@@ -45,9 +45,9 @@ test('expired entries are freed as others come', async (context) => {
   await api.block(batch(2 ** 24), { ttl: 0.001 });
   await sleep(5);
   await api.block(batch(2 ** 25));
-  const trie = sandbox.openMap('firewall', 'entries');
-  context.onTestFinished(() => trie.close());
-  expect([...trie.entries()]).toHaveLength(900);
+  const map = sandbox.openMap('firewall', 'address_entries');
+  context.onTestFinished(() => map.close());
+  expect([...map.entries()]).toHaveLength(900);
   expect(from(ipv4(2 ** 25 + 899))).toBe('drop');
 });
 

@@ -6,14 +6,14 @@ import type { StoredList } from '../store.js';
 import type { Arena } from './arena.js';
 import { markFilter } from './filter.js';
 import { overlay, stepsOfRanges } from './steps.js';
-import { buildTree } from './tree.js';
+import { buildDirectory, buildTree } from './tree.js';
 
 const CELLS_PER_RANGE = 64;
 const [FEWEST_FILTER_BITS, MOST_FILTER_BITS] = [16, 24];
 
 function compileFamily(arena: Arena, all: StoredList[], family: Family) {
   const lists = all.filter(({ addresses }) => addresses[family].length > 0);
-  if (lists.length === 0) return { root: 0, filterWord: 0, filterBits: 0 };
+  if (lists.length === 0) return { root: undefined, filterWord: 0, filterBits: 0 };
   const width = WORDS[family];
   const ranges = lists.reduce((sum, { addresses }) => sum + countRanges(addresses, family), 0);
   const wantedBits = Math.ceil(Math.log2(ranges * CELLS_PER_RANGE));
@@ -26,14 +26,16 @@ function compileFamily(arena: Arena, all: StoredList[], family: Family) {
     }
     return stepsOfRanges(words, width, decisionOf(slot, action === 'block'));
   });
-  return { root: buildTree(arena, overlay(layers)), filterWord: filter / 2, filterBits };
+  const root = (family === 4 ? buildDirectory : buildTree)(arena, overlay(layers));
+  return { root, filterWord: filter / 2, filterBits };
 }
 
 /** Returns the constants of bpf/lists.h. Where lists overlap, the first decides. */
-export function compileLists(arena: Arena, lists: StoredList[]): Record<string, number[]> {
+export function compileLists(arena: Arena, lists: StoredList[]): Record<string, unknown> {
   const families = FAMILIES.map((family) => compileFamily(arena, lists, family));
   return {
-    list_roots: families.map(({ root }) => root),
+    ipv4_lists: families[0]?.root,
+    ipv6_lists: families[1]?.root,
     list_filter_words: families.map(({ filterWord }) => filterWord),
     list_filter_bits: families.map(({ filterBits }) => filterBits),
   };

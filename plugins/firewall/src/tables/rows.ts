@@ -26,7 +26,7 @@ export class RowWriter {
     readonly arena: Arena,
     bitCount: number,
   ) {
-    this.summaryWords = Math.ceil(bitCount / 4096);
+    this.summaryWords = bitCount <= 64 ? 0 : Math.ceil(bitCount / 4096);
     this.#chunkCount = Math.ceil(bitCount / CHUNK_BITS);
     this.#bits = new Uint32Array(this.#chunkCount * BLOCK_SLOTS);
     this.#row = new Uint32Array(2 * this.summaryWords + this.#chunkCount);
@@ -64,6 +64,7 @@ export class RowWriter {
 
   /** Returns the row's index in 64-bit words. */
   #writeRow(): number {
+    if (this.summaryWords === 0) return this.#intern(this.#rows, this.#bits.subarray(0, 2)) / 2;
     const summary = new Uint8Array(this.#row.buffer);
     for (const chunk of this.#changed) {
       const slots = this.#bits.subarray(chunk * BLOCK_SLOTS, (chunk + 1) * BLOCK_SLOTS);

@@ -6,7 +6,7 @@ import type { StoredRule } from '../store.js';
 import { type Arena, BLOCK_SLOTS } from './arena.js';
 import { type Condition, compare, RowWriter } from './rows.js';
 import type { Steps } from './steps.js';
-import { buildTree } from './tree.js';
+import { buildDirectory, buildTree } from './tree.js';
 
 const ACTIONS = { pass: 0, drop: 1, limit: 2, mark: 3, dropTheRest: 4 };
 const TICKS_PER_SECOND = 16e9;
@@ -95,15 +95,16 @@ function writeDirectTable(arena: Arena, { keys, labels }: Steps, size: number): 
 }
 
 /** Returns the constants of bpf/rules.h. */
-export function compileRules(arena: Arena, stored: StoredRule[]): Record<string, number | number[]> {
+export function compileRules(arena: Arena, stored: StoredRule[]): Record<string, unknown> {
   if (stored.length === 0) return {};
   const rules = withSpans(stored);
   const bitCount = assignBits(rules);
   const rows = new RowWriter(arena, bitCount);
-  const tree = (field: number, width: number, family?: Family | 'none') =>
-    buildTree(arena, rows.steps(conditionsOn(rules, field, family), width, 1n << BigInt(32 * width)));
+  const steps = (field: number, width: number, family?: Family | 'none') =>
+    rows.steps(conditionsOn(rules, field, family), width, 1n << BigInt(32 * width));
+  const tree = (...what: Parameters<typeof steps>) => buildTree(arena, steps(...what));
   const table = ({ keys }: Field, field: number) => {
-    if (keys === 'address') return tree(field, 1, 4);
+    if (keys === 'address') return tree(field, 4, 6);
     if (keys === 'mac') return tree(field, 2);
     return writeDirectTable(arena, rows.steps(conditionsOn(rules, field), 1, BigInt(keys)), keys);
   };
@@ -114,7 +115,7 @@ export function compileRules(arena: Arena, stored: StoredRule[]): Record<string,
     summary_words: rows.summaryWords,
     first_rule_block: writeRules(arena, rules, bitCount),
     field_tables: FIELDS.map((field, index) => (isUsed(index) ? table(field, index) : 0)),
-    ipv6_roots: addressFields.map((field) => tree(field, 4, 6)),
+    ipv4_directories: addressFields.map((field) => buildDirectory(arena, steps(field, 1, 4))),
     // With no spans left, the tree is nothing but the row of the rules that don't look at the field.
     addressless_rows: addressFields.map((field) => tree(field, 1, 'none')),
   };

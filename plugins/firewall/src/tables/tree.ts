@@ -11,8 +11,8 @@ const NODE_KEYS = 7;
 const MOST_BRANCHED_KEYS = 24;
 
 /** Small tables can afford empty cells, which end a search at once. Big ones aim at half-full nodes. */
-function radixCells(keys: number): number {
-  return Math.min(4 * keys, Math.max(1 << 17, keys / 2.5));
+function cellsFor(keys: number, cellsPerKey: number): number {
+  return Math.min(cellsPerKey * keys, Math.max(1 << 16, keys / 2.5));
 }
 
 /** A tree over one word. `slots[n]` holds from `keys[n]` on, and `slots[from - 1]` below `keys[from]`. */
@@ -57,19 +57,32 @@ class WordTree {
     const base = keys[from] as number;
     const span = (keys[to - 1] as number) - base;
     let shift = 0;
-    while (span >>> shift >= radixCells(to - from)) shift++;
-    const [cells, cellSize] = [(span >>> shift) + 1, 2 ** shift];
+    while (span >>> shift >= cellsFor(to - from, 4)) shift++;
+    const cells = (span >>> shift) + 1;
     const table = arena.allocate(cells + 2);
     arena.words.set([this.word | NODE_IS_RADIX, base, shift, cells + 1, table], node);
     this.#write(table, this.slots[from - 1] as number);
-    for (let cell = 0, next = from; cell < cells; cell++) {
-      const start = base + cell * cellSize;
-      if (keys[next] === start) next++;
+    this.fillCells(table + 1, { base, shift, cells }, from, to, depth + 1);
+    this.#write(table + cells + 1, this.slots[to - 1] as number);
+  }
+
+  /** Writes a tree for each of `cells` equal parts of the keys from `base` on. */
+  fillCells(
+    table: number,
+    grid: { base: number; shift: number; cells: number },
+    from: number,
+    to: number,
+    depth: number,
+  ): void {
+    const { keys } = this;
+    const cellSize = 2 ** grid.shift;
+    for (let cell = 0, next = from; cell < grid.cells; cell++) {
+      const start = grid.base + cell * cellSize;
+      if (next < to && keys[next] === start) next++;
       const first = next;
       while (next < to && (keys[next] as number) < start + cellSize) next++;
-      this.#write(table + 1 + cell, this.build(first, next, depth + 1));
+      this.#write(table + cell, this.build(first, next, depth));
     }
-    this.#write(table + cells + 1, this.slots[to - 1] as number);
   }
 }
 
@@ -103,7 +116,14 @@ function buildSubtree(arena: Arena, steps: Steps, from: number, to: number, word
 
 /** Returns the root slot. Labels must be below 2^31. */
 export function buildTree(arena: Arena, steps: Steps): number {
-  const count = steps.labels.length;
-  if (steps.width > 1) return buildSubtree(arena, steps, 1, count, 0);
-  return new WordTree(arena, 0, steps.keys, steps.labels).build(1, count, 1);
+  return buildSubtree(arena, steps, 1, steps.labels.length, 0);
+}
+
+/** The same for IPv4 addresses. Returns a `struct directory`. */
+export function buildDirectory(arena: Arena, { keys, labels }: Steps): { first_slot: number; shift: number } {
+  const bits = Math.floor(Math.log2(cellsFor(labels.length, 64)));
+  const grid = { base: 0, shift: 32 - bits, cells: 2 ** bits };
+  const table = arena.allocate(grid.cells);
+  new WordTree(arena, 0, keys, labels).fillCells(table, grid, 1, labels.length, 1);
+  return { first_slot: table, shift: grid.shift };
 }
