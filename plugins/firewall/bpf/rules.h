@@ -29,7 +29,6 @@ enum field {
 #define NO_PORT 65536
 #define NO_VLAN 4096
 #define NO_RULE 0xffffffffu
-#define MAX_SUMMARY_WORDS 4
 
 const volatile __u32 rule_count = 0;
 /* The block of the rule whose bit comes first. */
@@ -160,7 +159,7 @@ static __always_inline __u32 intersect_rows(struct search *search)
 		return matches ? first_rule_block + lowest_bit(matches) : 0;
 	}
 #pragma nounroll
-	for (__u32 part = 0; part < summary_words && part < MAX_SUMMARY_WORDS; part++) {
+	for (__u32 part = 0; part < summary_words; part++) {
 		search->candidates = intersect_word(search, part);
 		search->first_word = part * 64;
 		if (search->candidates)

@@ -11,6 +11,7 @@ import { buildDirectory, buildTree } from './tree.js';
 const ACTIONS = { pass: 0, drop: 1, limit: 2, mark: 3, dropTheRest: 4 };
 const TICKS_PER_SECOND = 16e9;
 const WORD_BITS = 64;
+const MOST_SHAPES = 40;
 
 interface Placed extends StoredRule {
   order: number;
@@ -32,22 +33,33 @@ function withSpans(rules: StoredRule[]): Placed[] {
 }
 
 /**
- * Gives each rule its bit. Rules with the same fields and nearby values share a word, so that most words are zero in
- * some row of any packet. Within a word, and among the words' first rules, the order is the rules' own.
+ * Groups rules by the fields that they have. A word that mixed two shapes would accept any value of each field, and be
+ * read for every packet. Only the rarest shapes are pooled, to bound the number of half-empty words.
+ */
+function groupByShape(rules: Placed[]): Placed[][] {
+  if (rules.length <= WORD_BITS) return [rules];
+  const shapes = new Map<string, Placed[]>();
+  for (const rule of rules) {
+    const shape = rule.spans.map((spans) => (spans ? (spans[0]?.family ?? 1) : 0)).join('');
+    if (!shapes.get(shape)?.push(rule)) shapes.set(shape, [rule]);
+  }
+  const groups = [...shapes.values()].sort((a, b) => b.length - a.length);
+  return [...groups.slice(0, MOST_SHAPES), groups.slice(MOST_SHAPES).flat()];
+}
+
+/**
+ * Gives each rule its bit. Rules of one shape and with nearby values share a word, so that most words are zero in some
+ * row of any packet. Within a word, and among the words' first rules, the order is the rules' own.
  */
 function assignBits(rules: Placed[]): number {
-  const sorted = rules
-    .map((rule) => {
-      const conditions = rule.spans.slice(1);
-      const shape = conditions.reduce((bits, spans) => bits * 2 + Number(spans !== null), 0);
-      const leading = conditions.find((spans) => spans !== null)?.[0];
-      return { rule, shape: shape * 8 + (leading?.family ?? 0), value: leading?.first ?? 0n };
-    })
-    .sort((a, b) => a.shape - b.shape || compare(a.value, b.value))
-    .map(({ rule }) => rule);
-  const words = Array.from({ length: Math.ceil(rules.length / WORD_BITS) }, (_, word) =>
-    sorted.slice(word * WORD_BITS, (word + 1) * WORD_BITS).sort((a, b) => a.order - b.order),
-  ).sort(([a], [b]) => (a?.order ?? 0) - (b?.order ?? 0));
+  const leadingValue = ({ spans }: Placed) => spans.find((some, field) => field > 0 && some)?.[0]?.first ?? 0n;
+  const words = groupByShape(rules).flatMap((group) => {
+    const sorted = group.toSorted((a, b) => compare(leadingValue(a), leadingValue(b)));
+    return Array.from({ length: Math.ceil(sorted.length / WORD_BITS) }, (_, word) =>
+      sorted.slice(word * WORD_BITS, (word + 1) * WORD_BITS).sort((a, b) => a.order - b.order),
+    );
+  });
+  words.sort(([a], [b]) => (a?.order ?? 0) - (b?.order ?? 0));
   for (const [word, members] of words.entries()) {
     for (const [index, rule] of members.entries()) rule.bit = word * WORD_BITS + index;
   }
