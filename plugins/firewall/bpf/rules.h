@@ -150,6 +150,16 @@ static __always_inline __u64 intersect_word(const struct search *search, __u32 i
 	return common;
 }
 
+/* Searches the 4,096 bits that one word of the summaries stands for. */
+static long search_part(__u32 part, struct search *search)
+{
+	search->candidates = intersect_word(search, part);
+	search->first_word = part * 64;
+	if (search->candidates)
+		bpf_loop(64, search_next_word, search, 0);
+	return 0;
+}
+
 /* The block of the first rule that is in all the rows, or 0. */
 static __always_inline __u32 intersect_rows(struct search *search)
 {
@@ -158,13 +168,7 @@ static __always_inline __u32 intersect_rows(struct search *search)
 
 		return matches ? first_rule_block + lowest_bit(matches) : 0;
 	}
-#pragma nounroll
-	for (__u32 part = 0; part < summary_words; part++) {
-		search->candidates = intersect_word(search, part);
-		search->first_word = part * 64;
-		if (search->candidates)
-			bpf_loop(64, search_next_word, search, 0);
-	}
+	bpf_loop(summary_words, search_part, search, 0);
 	return search->best_block;
 }
 
@@ -178,9 +182,12 @@ static __always_inline void find_mac_row(struct search *search, enum field field
 {
 	if (!field_tables[field])
 		return;
-	struct address key = { { bpf_ntohs(mac[0]), bpf_ntohs(mac[1]) << 16 | bpf_ntohs(mac[2]) } };
+	struct tree_walk walk = {
+		.key = { bpf_ntohs(mac[0]), (__u32)bpf_ntohs(mac[1]) << 16 | bpf_ntohs(mac[2]) },
+		.slot = field_tables[field],
+	};
 
-	search->rows[field] = search_tree(field_tables[field], &key);
+	search->rows[field] = search_tree(&walk);
 }
 
 static __always_inline void find_address_row(struct search *search, enum field field, __u32 ethertype, const __be32 *words)

@@ -11,6 +11,8 @@
 #include <xdpchain/packet.h>
 
 #define NODE_KEYS 7
+/* Beyond any real path: a word takes at most five radix nodes and two branch nodes. */
+#define MAX_TREE_DEPTH 64
 
 /* A slot with this bit holds the number of a block; any other slot holds a label. */
 #define SLOT_IS_NODE 0x80000000u
@@ -50,12 +52,10 @@ struct {
 	__type(value, union block);
 } tables SEC(".maps");
 
-/* The longest path through any tree. */
-const volatile __u32 tree_depth = 0;
-
-/* In host order, the most significant word first. IPv4 uses one word, and MAC addresses use two. */
-struct address {
-	__u32 words[4];
+struct tree_walk {
+	/* In host order, the most significant word first. IPv4 uses one word, and MAC addresses use two. */
+	__u32 key[4];
+	__u32 slot;
 };
 
 static __always_inline const union block *read_block(__u32 index)
@@ -106,22 +106,26 @@ static __always_inline __u32 radix_slot(const struct node *node, __s64 word)
 	return read_slot(node->radix.first_slot + ((node->radix.last + (beyond & within)) & ~below));
 }
 
-/* The label of the range that holds `key`. It is a global function so that it is verified once. */
-__noinline __u32 search_tree(__u32 slot, const struct address *key)
+static long descend(__u32 depth, struct tree_walk *walk)
 {
-	if (!key)
-		return 0;
-#pragma nounroll
-	for (__u32 depth = tree_depth; depth && (slot & SLOT_IS_NODE); depth--) {
-		const union block *block = read_block(slot & ~SLOT_IS_NODE);
+	const union block *block = read_block(walk->slot & ~SLOT_IS_NODE);
 
-		if (!block)
-			return 0;
-		__u32 word = key->words[block->node.flags & NODE_KEY_WORD];
-
-		slot = block->node.flags & NODE_IS_RADIX ? radix_slot(&block->node, word) : branch_slot(&block->node, word);
+	if (!block) {
+		walk->slot = 0;
+		return 1;
 	}
-	return slot;
+	__u32 word = walk->key[block->node.flags & NODE_KEY_WORD];
+
+	walk->slot = block->node.flags & NODE_IS_RADIX ? radix_slot(&block->node, word) : branch_slot(&block->node, word);
+	return !(walk->slot & SLOT_IS_NODE);
+}
+
+/* The label of the range that holds the key. With bpf_loop(), a deep tree costs the verifier nothing more. */
+static __always_inline __u32 search_tree(struct tree_walk *walk)
+{
+	if (walk->slot & SLOT_IS_NODE)
+		bpf_loop(MAX_TREE_DEPTH, descend, walk, 0);
+	return walk->slot;
 }
 
 /* A table of trees by the leading bits of an IPv4 address. Most of its slots are labels already. */
@@ -143,19 +147,17 @@ static __always_inline __u32 search_ipv4(const volatile struct directory *direct
 		slot = branch_slot(&block->node, word);
 	if (!(slot & SLOT_IS_NODE))
 		return slot;
-	struct address key = { { word } };
-
-	return search_tree(slot, &key);
+	return search_tree(&(struct tree_walk){ .key = { word }, .slot = slot });
 }
 
 static __always_inline __u32 search_ipv6(__u32 root, const __be32 *address)
 {
-	struct address key;
+	struct tree_walk walk = { .slot = root };
 
 #pragma unroll
 	for (int i = 0; i < 4; i++)
-		key.words[i] = bpf_ntohl(address[i]);
-	return search_tree(root, &key);
+		walk.key[i] = bpf_ntohl(address[i]);
+	return search_tree(&walk);
 }
 
 #endif

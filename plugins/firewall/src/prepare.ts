@@ -66,7 +66,6 @@ export async function prepare(context: PrepareContext<Options>): Promise<Prepara
     companions,
     constants: {
       ...tables,
-      tree_depth: arena.treeDepth,
       drop_by_default: options.default === 'drop',
       drop_fragments: options.fragments === 'drop',
       drop_malformed: options.malformed === 'drop',

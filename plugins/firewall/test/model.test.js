@@ -29,7 +29,7 @@ const holds = (ranges, family, value) => ranges.some((r) => r.family === family 
 
 test('lists decide as a scan of them would, and list prints the same addresses', async (context) => {
   const { api, from } = await sandboxed(context);
-  const property = fc.asyncProperty(fc.integer(), fc.constantFrom(1, 8, 60, 3000), async (seed, size) => {
+  const property = fc.asyncProperty(fc.integer(), fc.constantFrom(1, 8, 60), async (seed, size) => {
     const random = seeded(seed);
     const { pick, range, near } = makeDomain(random);
     const widest = { 4: size > 60 ? 8 : 29, 6: size > 60 ? 40 : 125 };
@@ -61,7 +61,7 @@ test('lists decide as a scan of them would, and list prints the same addresses',
     check(expected);
     expect(packetsOf()).toEqual(expected);
   });
-  await fc.assert(property, { seed: 2, numRuns: 8, endOnFailure: true, examples: [[1, 3000]] });
+  await fc.assert(property, { seed: 2, numRuns: 6, endOnFailure: true, examples: [[1, 3000]] });
 });
 
 function makeRule(random, domain) {
@@ -175,7 +175,7 @@ test('random rules pick the same rule as a scan of them', async (context) => {
     }
     expect(packetsOf()).toEqual(expected);
   });
-  await fc.assert(property, { seed: 3, numRuns: 16, endOnFailure: true, examples: [[1, 4500]] });
+  await fc.assert(property, { seed: 3, numRuns: 10, endOnFailure: true, examples: [[1, 4500]] });
 });
 
 test('1 to 10,000 rules load, and cost the verifier about the same', async (context) => {

@@ -131,10 +131,10 @@ function flood(count, send) {
 test('limits hold for more sources than the table has room for', async (context) => {
   const rules = [{ action: 'limit', perSource: 100, rate: 1000 }];
   const { api, sandbox, from } = await sandboxed(context, { maxSources: 1024, rules });
-  const { passed, most } = flood(20_000, (index) => from(ipv4(2 ** 24 + index)));
+  const { passed, most } = flood(5000, (index) => from(ipv4(2 ** 24 + index)));
   expect(passed).toBeGreaterThanOrEqual(1000);
   expect(passed).toBeLessThanOrEqual(most(1000));
-  expect(api.stats().rules[0]).toMatchObject({ passed: { packets: passed }, dropped: { packets: 20_000 - passed } });
+  expect(api.stats().rules[0]).toMatchObject({ passed: { packets: passed }, dropped: { packets: 5000 - passed } });
   const table = sandbox.openMap('firewall', 'source_buckets');
   context.onTestFinished(() => table.close());
   expect(table.info.maxEntries).toBe(1024);

@@ -5,9 +5,6 @@ export const BLOCK_SLOTS = 16;
 
 /** The contents of the `tables` map, which bpf/tables.h describes. */
 export class Arena extends WordBuffer {
-  /** The most nodes that a search visits for each word of its key. */
-  readonly depths = [0, 0, 0, 0];
-
   constructor() {
     super();
     // Nothing lives in the first block, so that an index of 0 can mean "none".
@@ -17,9 +14,5 @@ export class Arena extends WordBuffer {
   /** Takes whole blocks for `slots` zeroed slots, and returns the index of the first slot. */
   allocate(slots: number): number {
     return this.append(Math.ceil(slots / BLOCK_SLOTS) * BLOCK_SLOTS);
-  }
-
-  get treeDepth(): number {
-    return this.depths.reduce((sum, depth) => sum + depth);
   }
 }

@@ -24,13 +24,11 @@ class WordTree {
     readonly slots: ArrayLike<number>,
   ) {}
 
-  build(from: number, to: number, depth: number): number {
+  build(from: number, to: number): number {
     if (from === to) return this.slots[from - 1] as number;
-    const { arena, word } = this;
-    arena.depths[word] = Math.max(arena.depths[word] as number, depth);
-    const node = arena.allocate(BLOCK_SLOTS);
-    if (to - from > MOST_BRANCHED_KEYS) this.#fillRadix(node, from, to, depth);
-    else this.#fillBranch(node, from, to, depth);
+    const node = this.arena.allocate(BLOCK_SLOTS);
+    if (to - from > MOST_BRANCHED_KEYS) this.#fillRadix(node, from, to);
+    else this.#fillBranch(node, from, to);
     return SLOT_IS_NODE + node / BLOCK_SLOTS;
   }
 
@@ -39,20 +37,20 @@ class WordTree {
   }
 
   /** Keys that don't fit go to as few children as can hold them. Spare places repeat the last key. */
-  #fillBranch(node: number, from: number, to: number, depth: number): void {
+  #fillBranch(node: number, from: number, to: number): void {
     let overflow = Math.max(0, to - from - NODE_KEYS);
     let next = from;
     this.#write(node, this.word);
     for (let place = 0; place <= NODE_KEYS; place++) {
       const inChild = Math.min(overflow, NODE_KEYS);
-      this.#write(node + 1 + NODE_KEYS + place, this.build(next, next + inChild, depth + 1));
+      this.#write(node + 1 + NODE_KEYS + place, this.build(next, next + inChild));
       overflow -= inChild;
       next = Math.min(next + inChild + 1, to);
       if (place < NODE_KEYS) this.#write(node + 1 + place, this.keys[next - 1] as number);
     }
   }
 
-  #fillRadix(node: number, from: number, to: number, depth: number): void {
+  #fillRadix(node: number, from: number, to: number): void {
     const { arena, keys } = this;
     const base = keys[from] as number;
     const span = (keys[to - 1] as number) - base;
@@ -62,18 +60,12 @@ class WordTree {
     const table = arena.allocate(cells + 2);
     arena.words.set([this.word | NODE_IS_RADIX, base, shift, cells + 1, table], node);
     this.#write(table, this.slots[from - 1] as number);
-    this.fillCells(table + 1, { base, shift, cells }, from, to, depth + 1);
+    this.fillCells(table + 1, { base, shift, cells }, from, to);
     this.#write(table + cells + 1, this.slots[to - 1] as number);
   }
 
   /** Writes a tree for each of `cells` equal parts of the keys from `base` on. */
-  fillCells(
-    table: number,
-    grid: { base: number; shift: number; cells: number },
-    from: number,
-    to: number,
-    depth: number,
-  ): void {
+  fillCells(table: number, grid: { base: number; shift: number; cells: number }, from: number, to: number): void {
     const { keys } = this;
     const cellSize = 2 ** grid.shift;
     for (let cell = 0, next = from; cell < grid.cells; cell++) {
@@ -81,7 +73,7 @@ class WordTree {
       if (next < to && keys[next] === start) next++;
       const first = next;
       while (next < to && (keys[next] as number) < start + cellSize) next++;
-      this.#write(table + cell, this.build(first, next, depth));
+      this.#write(table + cell, this.build(first, next));
     }
   }
 }
@@ -111,7 +103,7 @@ function buildSubtree(arena: Arena, steps: Steps, from: number, to: number, word
       if (key < 0xffff_ffff) addStep(key + 1, labels[end - 1] as number);
     }
   }
-  return new WordTree(arena, word, keys, slots).build(1, keys.length, 1);
+  return new WordTree(arena, word, keys, slots).build(1, keys.length);
 }
 
 /** Returns the root slot. Labels must be below 2^31. */
@@ -124,6 +116,6 @@ export function buildDirectory(arena: Arena, { keys, labels }: Steps): { first_s
   const bits = Math.floor(Math.log2(cellsFor(labels.length, 64)));
   const grid = { base: 0, shift: 32 - bits, cells: 2 ** bits };
   const table = arena.allocate(grid.cells);
-  new WordTree(arena, 0, keys, labels).fillCells(table, grid, 1, labels.length, 1);
+  new WordTree(arena, 0, keys, labels).fillCells(table, grid, 1, labels.length);
   return { first_slot: table, shift: grid.shift };
 }
