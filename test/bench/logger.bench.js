@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { openChain, openSandbox } from '@xdpchain/core';
-import { BpfObject, Namespace, onCpu, RawSocket } from '@xdpchain/core/bpf';
+import { Namespace, onCpu, RawSocket } from '@xdpchain/core/bpf';
 import { makeFlows, timePrograms } from '@xdpchain/plugin-bench';
 import logger from '@xdpchain/plugin-logger';
 import { buildFrame, compileBpf, createRig } from '@xdpchain/testing';
@@ -31,30 +31,30 @@ const rig = createRig();
 const ns = (value) => `${value.toFixed(value < 100 ? 1 : 0)} ns`;
 
 async function rejectedPacket() {
-  const loaded = await BpfObject.open(BARE).load();
-  const programs = { bare: loaded.program('bare') };
   const cases = {
     'udp port 53': { filter: 'udp port 53' },
     'a net and three ports': { filter: 'net 203.0.113.0/24 or port 53 or port 443 or port 8080' },
     'a verdict': { verdicts: ['drop'] },
     'udp port 53 at entry': { filter: 'udp port 53', at: 'entry' },
   };
-  const open = [];
-  for (const [name, options] of Object.entries(cases)) {
-    const sandbox = await openSandbox();
-    await sandbox.load(BARE);
-    open.push({ sandbox, log: await sandbox.use(logger, options) });
-    programs[name] = sandbox.openProgram();
+  // All are attached, since a test run of a program that is attached nowhere has a large fixed cost.
+  const host = rig.namespace();
+  const [programs, open] = [{}, []];
+  for (const [name, options] of [['bare'], ...Object.entries(cases)]) {
+    const chain = await openChain(rig.link({ host, addresses: false }).host.name, host.chainOptions);
+    await chain.load(BARE);
+    open.push({ chain, log: options && (await chain.use(logger, options)) });
+    programs[name] = chain.openProgram();
   }
   const frames = makeFlows();
   const { subjects } = await timePrograms(programs, { frames });
   // The harness costs more than these programs, and would hide a slow filter, so the kernel's own loop is used too.
   const repeated = Object.entries(programs).map(([name, program]) => [
     name,
-    async () => ((await elapsed(() => program.testRun(frames[0], { repeat: 1e7 }))) * 1e6) / 1e7,
+    async () => ((await elapsed(() => program.testRun(frames[0], { repeat: 1e5 }))) * 1e6) / 1e5,
   ]);
-  const plain = await interleave(Object.fromEntries(repeated), { rounds: 9, pick: (values) => Math.min(...values) });
-  if (open.some(({ log }) => log.counts().matched > 0)) throw new Error('A packet that should be rejected matched.');
+  const plain = await interleave(Object.fromEntries(repeated), { rounds: 300 });
+  if (open.some(({ log }) => log?.counts().matched > 0)) throw new Error('A packet that should be rejected matched.');
   for (const name of Object.keys(cases)) {
     const [gross, bareGross] = [subjects[name].gross.value, subjects.bare.gross.value];
     report(`Rejected by ${name}, time against a bare program`, plain[name] / plain.bare, {
@@ -63,8 +63,7 @@ async function rejectedPacket() {
     });
   }
   for (const program of Object.values(programs)) program.close();
-  for (const { sandbox } of open) await sandbox.close();
-  loaded.close();
+  for (const { chain } of open) await chain.close();
 }
 
 async function drainRate() {

@@ -9,7 +9,6 @@
 #define MAX_MEMBERS 8
 #define NO_SUCH_VERDICT (XDP_REDIRECT + 1)
 
-const volatile __u8 has_filter = 0;
 const volatile __u8 wants_entry = 0;
 const volatile __u8 wants_exit = 1;
 const volatile __u32 snaplen = MAX_SNAPLEN;
@@ -161,14 +160,12 @@ static __always_inline void submit(struct xdp_md *ctx, struct tally *tally, int 
 SEC("xdp.frags")
 int arrival(struct xdp_md *ctx)
 {
-	int accepted = !has_filter || filter_accepts(ctx);
 	struct tally *tally = only_entry(&tallies);
 
 	if (!tally)
 		return XDP_PASS;
 	tally->arrival = ARRIVAL_REJECTED;
-	if (!accepted)
-		return XDP_PASS;
+	exit_unless_accepted(ctx);
 	struct record *record = own_draft();
 
 	if (!record)
@@ -193,9 +190,9 @@ int logger(struct xdp_md *ctx)
 		if (seen == ARRIVAL_REJECTED)
 			return XDP_PASS;
 	}
+	if (seen != ARRIVAL_SAVED)
+		exit_unless_accepted(ctx);
 	if (!outcome_selected())
-		return XDP_PASS;
-	if (seen != ARRIVAL_SAVED && has_filter && !filter_accepts(ctx))
 		return XDP_PASS;
 	tally = only_entry(&tallies);
 	if (tally)

@@ -14,23 +14,24 @@
 
 /*
  * A run of instructions that the loader overwrites with the translated filter, so that the filter
- * costs no call. The registers are those that src/filter/translate.ts assumes.
+ * costs no call. For a packet that it rejects, it ends the whole program with XDP_PASS. Left as it
+ * is, it accepts all, and the verifier removes it. src/filter/translate.ts assumes these registers.
  */
-static __always_inline int filter_accepts(struct xdp_md *ctx)
+static __always_inline void exit_unless_accepted(struct xdp_md *ctx)
 {
 	__u64 memory[10];
-	register __u64 accepted asm("r0");
 	register struct xdp_md *context asm("r6") = ctx;
 	register __u64 *scratch asm("r9") = memory;
 
 	asm volatile("r0 = " FILTER_SLOT_MARKER "\n"
-		     ".rept " FILTER_SLOT_INSTRUCTIONS " - 1\n"
-		     "r0 = 1\n"
+		     "if r0 != 0 goto 1f\n"
+		     ".rept " FILTER_SLOT_INSTRUCTIONS " - 2\n"
+		     "r0 = 0\n"
 		     ".endr\n"
-		     : "=&r"(accepted)
+		     "1:\n"
+		     :
 		     : "r"(context), "r"(scratch)
-		     : "r1", "r2", "r3", "r4", "r5", "r7", "r8", "memory");
-	return accepted != 0;
+		     : "r0", "r1", "r2", "r3", "r4", "r5", "r7", "r8", "memory");
 }
 
 #endif

@@ -31,7 +31,6 @@ export async function prepare({ options, previous }: PrepareContext<Options>): P
     object: options.filter ? await objectWithFilter(options.filter) : object,
     program: options.at === 'exit' ? null : 'arrival',
     constants: {
-      has_filter: options.filter ? 1 : 0,
       wants_entry: options.at === 'exit' ? 0 : 1,
       wants_exit: options.at === 'entry' ? 0 : 1,
       snaplen: options.snaplen,

@@ -35,7 +35,6 @@ function libpcapMatches({ file }, expression) {
 async function kernelMatches({ frames }, expression) {
   const loaded = await BpfObject.open(await objectWithFilter(expression)).load({
     programs: { logger: {} },
-    constants: { has_filter: 1 },
     mapSizes: { drafts: possibleCpus() },
   });
   try {

@@ -1,5 +1,5 @@
 /** Encodes ring records as pcapng, little-endian like the records, without making an object for any packet. */
-import type { Batch } from '../events/batch.js';
+import { type Batch, OVERRUN_WORDS } from '../events/batch.js';
 import { wallClockOffset } from '../events/clock.js';
 import type { Names } from '../events/names.js';
 import * as layout from '../events/record.js';
@@ -13,7 +13,7 @@ const [COMMENT, SHB_USERAPPL, IF_NAME, IF_TSRESOL] = [1, 4, 2, 9];
 const [EPB_PACKETID, EPB_QUEUE, EPB_VERDICT] = [5, 6, 7];
 const [NANOSECONDS, XDP_VERDICT_TYPE] = [9, 2];
 
-const BUFFER_WORDS = 2 ** 18;
+const BUFFER_WORDS = 2 ** 19;
 /** More than the blocks of any one record take. */
 const RECORD_ROOM_WORDS = 2 ** 16;
 /** Above this, one native copy is faster than a loop. */
@@ -22,6 +22,16 @@ const LONGEST_LOOP_WORDS = 48;
 const MAX_OUTCOMES = 1024;
 
 const wordsOf = (bytes: Buffer): Uint32Array => new Uint32Array(new Uint8Array(bytes).buffer);
+
+/** Goes up to `OVERRUN_WORDS` too far on both sides, which is faster than stopping exactly. */
+function copyWords(from: Uint32Array, start: number, to: Uint32Array, at: number, count: number): void {
+  for (let source = start, target = at, end = start + count; source < end; source += 4, target += 4) {
+    to[target] = from[source] as number;
+    to[target + 1] = from[source + 1] as number;
+    to[target + 2] = from[source + 2] as number;
+    to[target + 3] = from[source + 3] as number;
+  }
+}
 
 function option(code: number, value: Buffer): Buffer {
   const header = Buffer.from(Uint16Array.of(code, value.length).buffer);
@@ -141,12 +151,12 @@ export class PcapngEncoder {
     to[start + 6] = from[record + lengthField] as number;
     let at = start + 7;
     if (size > LONGEST_LOOP_WORDS) to.set(from.subarray(frame, frame + size), at);
-    else for (let word = 0; word < size; word++) to[at + word] = from[frame + word] as number;
+    else copyWords(from, frame, to, at, size);
     at += size;
     // The ring's padding holds bytes of earlier packets.
     if (captured & 3) (to[at - 1] as number) &= (1 << ((captured & 3) * 8)) - 1;
-    for (let word = 0; word < options.length; word++) to[at + word] = options[word] as number;
-    at += options.length;
+    copyWords(options, 0, to, at, options.length - OVERRUN_WORDS);
+    at += options.length - OVERRUN_WORDS;
     to[at++] = EPB_QUEUE | (4 << 16);
     to[at++] = from[record + QUEUE] as number;
     if (from[record + ENTRY_LENGTH] && from[record + EXIT_LENGTH]) {
@@ -185,7 +195,8 @@ export class PcapngEncoder {
     const text = `${name ?? 'verdict unknown'}${member === null ? '' : ` by ${member}`}`;
     const [atEntry, atExit] = ['entry', 'exit'].map((point) => {
       const comment = option(COMMENT, Buffer.from(`${text} @${point}`));
-      return wordsOf(name === null ? comment : Buffer.concat([comment, option(EPB_VERDICT, value)]));
+      const verdictOption = name === null ? [] : [option(EPB_VERDICT, value)];
+      return wordsOf(Buffer.concat([comment, ...verdictOption, Buffer.alloc(OVERRUN_WORDS * 4)]));
     }) as [Uint32Array, Uint32Array];
     const outcome = { verdict, memberKey, atEntry, atExit };
     this.#outcomes.set(memberKey, (this.#outcomes.get(memberKey) ?? new Map()).set(verdict, outcome));

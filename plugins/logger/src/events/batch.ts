@@ -1,13 +1,16 @@
 /** Records copied out of the ring, with the ring's own 8-byte header before each. */
 
-/** Holds the largest record, and stays in the processor's cache. */
-const BATCH_BYTES = 2 ** 18;
+/** Large, because the code that runs once for each batch is cold, and costs as much as a thousand records. */
+const BATCH_BYTES = 2 ** 20;
 const RING_HEADER_WORDS = 2;
 const SMALLEST_RECORD_BYTES = 48;
 
+/** How far a copy may read past a record. */
+export const OVERRUN_WORDS = 3;
+
 export class Batch {
-  readonly words = new Uint32Array(BATCH_BYTES / 4);
-  readonly bytes = Buffer.from(this.words.buffer);
+  readonly words = new Uint32Array(BATCH_BYTES / 4 + OVERRUN_WORDS);
+  readonly bytes = Buffer.from(this.words.buffer, 0, BATCH_BYTES);
   /** The word at which each record starts, and then where another would. */
   readonly starts = new Uint32Array(Math.ceil(BATCH_BYTES / SMALLEST_RECORD_BYTES) + 1);
   count = 0;

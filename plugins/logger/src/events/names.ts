@@ -8,20 +8,13 @@ export class Names {
 
   constructor(private readonly own: Member) {
     this.#interfaces.set(own.interface.index, own.interface.name);
-    this.refresh();
-  }
-
-  /** Returns the names of the chain's present members. */
-  refresh(): string[] {
-    const present = this.own.status().programs.map(({ name }) => name);
-    for (const name of present) this.#members.set(memberKey(name), name);
-    return present;
+    this.#learnMembers();
   }
 
   member(key: number): string | null {
     if (!this.#members.has(key)) {
       this.#members.set(key, '(removed)');
-      this.refresh();
+      this.#learnMembers();
     }
     return this.#members.get(key) ?? null;
   }
@@ -32,5 +25,9 @@ export class Names {
       for (const link of this.own.namespace.interfaces()) this.#interfaces.set(link.index, link.name);
     }
     return this.#interfaces.get(ifindex) as string;
+  }
+
+  #learnMembers(): void {
+    for (const { name } of this.own.status().programs) this.#members.set(memberKey(name), name);
   }
 }

@@ -5,7 +5,7 @@ import type { Member } from '../options.js';
 import { Batch } from './batch.js';
 import { type Counts, type Ledger, readCounts, type Tallies } from './counts.js';
 import { Names } from './names.js';
-import { FORMAT } from './record.js';
+import { FORMAT, MAX_SNAPLEN } from './record.js';
 
 export interface ReadOptions {
   /** Ends the reading, after the events that were in the ring by then. */
@@ -25,9 +25,10 @@ export interface Summary {
 }
 
 const MEMBER_CHECK_MS = 1000;
+const LARGEST_RECORD_BYTES = 2 * MAX_SNAPLEN + 64;
 /** A reader that has caught up rests for 1 ms for each this much of the ring, so that a flood is read in batches. */
-const RING_BYTES_PER_PAUSE_MS = 4 * 2 ** 20;
-const MAX_PAUSE_MS = 8;
+const RING_BYTES_PER_PAUSE_MS = 2 ** 20;
+const MAX_PAUSE_MS = 16;
 
 /** The one consumer of a member's ring. An event stays in the ring until it has been delivered. */
 export class Reader {
@@ -43,6 +44,7 @@ export class Reader {
   readonly #stopping = new AbortController();
   #delivered = 0;
   #deliveredOfBatch = 0;
+  #deliveredAtCheck = 0;
   #caughtUp = false;
   /** Set once the reading is to end: the counts at that moment, and how much of the ring is still to be read. */
   #end: { counts: Counts; bytesLeft: number } | undefined;
@@ -95,7 +97,7 @@ export class Reader {
       if (this.closed || this.#wanted() === 0) break;
       const { bytes } = this.batch;
       const size = this.#ring.peek(this.#end ? bytes.subarray(0, this.#end.bytesLeft) : bytes);
-      this.#caughtUp = size < bytes.length / 2;
+      this.#caughtUp = size < bytes.length - LARGEST_RECORD_BYTES;
       this.#deliveredOfBatch = 0;
       this.batch.index(size, this.#wanted());
       if (this.batch.count > 0) return true;
@@ -159,10 +161,12 @@ export class Reader {
   };
 
   #checkMember(): void {
+    const isFlowing = this.#delivered > this.#deliveredAtCheck;
+    this.#deliveredAtCheck = this.#delivered;
+    if (isFlowing) return;
     let cause: unknown;
     try {
-      const present = this.names.refresh().includes(this.member.name);
-      if (present && this.member.map('events').info.id === this.#ringId) return;
+      if (this.member.map('events').info.id === this.#ringId) return;
     } catch (error) {
       cause = error;
     }

@@ -1,7 +1,7 @@
 /** eBPF with labels, for code that sits inside a larger function. */
 import { asm, encodeInstructions, type Instruction } from '@xdpchain/core/bpf';
 
-const GOTO = asm.goto().code;
+const NEVER_FALL_THROUGH = [asm.goto().code, asm.exit().code];
 
 interface Line {
   instruction: Instruction;
@@ -52,7 +52,7 @@ export class Assembler {
     const seen = new Set([0]);
     for (const index of seen) {
       const { instruction, target } = this.#lines[index] as Line;
-      if (instruction.code !== GOTO) seen.add(index + 1);
+      if (!NEVER_FALL_THROUGH.includes(instruction.code)) seen.add(index + 1);
       const destination = target === undefined ? undefined : this.#labels.get(target);
       if (destination !== undefined) seen.add(destination);
     }

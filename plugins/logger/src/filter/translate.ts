@@ -18,6 +18,7 @@ const CONDITIONS = [undefined, '==', '>', '>=', '&'] as const;
 const [R0, R1, R2, R3, R4, R5] = [0, 1, 2, 3, 4, 5];
 const [DATA, DATA_END, CONTEXT, A, X, SCRATCH] = [R2, R3, 6, 7, 8, 9];
 const [GET_BUFF_LEN, LOAD_BYTES] = [188, 189];
+const XDP_PASS = 2;
 
 /** Offsets from SCRATCH, after the 16 words of classic memory. */
 const [LOOPS_AT, BUFFER_AT] = [64, 72];
@@ -32,6 +33,8 @@ const sizeOf = (code: number) => ([4, 2, 1] as const)[(code >> 3) & 3] ?? 4;
 const move32 = (to: number, register: number) => asm.alu32('mov', to, { register });
 const move64 = (to: number, register: number) => asm.alu64('mov', to, { register });
 
+const REJECT = [asm.alu64('mov', R0, XDP_PASS), asm.exit()];
+
 export function loadsAtFixedOffset({ code }: ClassicInstruction): boolean {
   return (code & 7) <= LDX && [ABS, MSH].includes(code & 0xe0);
 }
@@ -44,8 +47,7 @@ export function translate(program: readonly ClassicInstruction[]): Assembler {
   new FilterCopy(out, program, 'direct').emit();
   new FilterCopy(out, program, 'copying').emit();
   out.label('reject');
-  out.emit(asm.alu64('mov', R0, 0));
-  out.goto('end');
+  out.emit(...REJECT);
   return out;
 }
 
@@ -53,12 +55,17 @@ class FilterCopy {
   /** For each classic instruction, how many bytes every path to it has shown to be in the first buffer. */
   readonly #checkedAt: number[] = [];
   #checked = 0;
+  /** X never holds anything else, so the verifier knows that it is small. */
+  readonly #xIsHeaderLength: boolean;
 
   constructor(
     private readonly out: Assembler,
     private readonly program: readonly ClassicInstruction[],
     private readonly kind: 'direct' | 'copying',
-  ) {}
+  ) {
+    const setsX = (code: number): boolean => (code & 7) === LDX || code === MISC;
+    this.#xIsHeaderLength = program.every(({ code }) => !setsX(code) || (code & 0xe0) === MSH);
+  }
 
   emit(): void {
     const { out, program } = this;
@@ -98,8 +105,9 @@ class FilterCopy {
     const kind = code & 7;
     if (kind === JMP) this.#jump(instruction, next);
     else if (kind === RET) {
-      out.emit(code & RETURNS_A ? move32(R0, A) : asm.alu64('mov', R0, k ? 1 : 0));
-      out.goto('end');
+      if (code & RETURNS_A) out.branch(asm.jump32(A, '!=', 0), 'end');
+      if (code & RETURNS_A || k === 0) out.emit(...REJECT);
+      else out.goto('end');
     } else {
       if (kind === LD || kind === LDX) this.#load(code, k, kind === LD ? A : X);
       else if (kind === ST || kind === STX) out.emit(asm.store(4, SCRATCH, k * 4, { register: kind === ST ? A : X }));
@@ -126,7 +134,10 @@ class FilterCopy {
     if (condition === '==' && jt === 0) out.branch(asm.jump32(A, '!=', operand), onFalse);
     else {
       out.branch(asm.jump32(A, condition, operand), onTrue);
-      if (jf !== 0) out.goto(onFalse);
+      const { code: thenCode, k: thenK } = this.program[next + jf] as ClassicInstruction;
+      // Leaving from here saves a rejected packet a jump.
+      if (jf !== 0 && thenCode === RET && thenK === 0) out.emit(...REJECT);
+      else if (jf !== 0) out.goto(onFalse);
     }
   }
 
@@ -185,7 +196,7 @@ class FilterCopy {
       this.#require(k + size);
       return [DATA, k];
     }
-    out.branch(asm.jump64(X, '>', MAX_DIRECT_OFFSET), 'copying');
+    if (!this.#xIsHeaderLength) out.branch(asm.jump64(X, '>', MAX_DIRECT_OFFSET), 'copying');
     out.emit(move64(R5, DATA), asm.alu64('add', R5, { register: X }));
     this.#checkBounds(R5, k + size);
     return [R5, k];
