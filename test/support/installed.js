@@ -1,5 +1,6 @@
 /** Using an installed xdpchain as its users do. */
 import { once } from 'node:events';
+import { request } from 'node:http';
 import { expect } from 'vitest';
 
 /** Runs `command` in the namespace from `/`, with no variable but the bpffs and a PATH. */
@@ -37,4 +38,11 @@ export async function expectOfficialPluginsToWork(xdpchain, rig, link) {
   const [{ programs: members }] = JSON.parse(succeeded(await xdpchain('status', 'eth0', '--json'))).interfaces;
   expect(members.map(({ plugin }) => plugin.name).sort()).toEqual(['balancer', 'bench', 'firewall', 'logger']);
   expect(await reachablePorts(link, [53, 54])).toEqual([54]);
+}
+
+/** Makes an HTTP request to the namespace's own loopback, and resolves to the response as a stream. */
+export async function requestIn(namespace, port, method, path) {
+  const socket = await namespace.connect('127.0.0.1', port);
+  const [response] = await once(request({ method, path, createConnection: () => socket }).end(), 'response');
+  return response;
 }

@@ -12,9 +12,8 @@ export default {
   name: 'completions',
   summary: 'Print completions for bash or zsh',
   description:
-    'They cover the plugins that are installed now, so write them again after installing one:\n\n' +
-    '  xdpchain completions bash > /usr/share/bash-completion/completions/xdpchain\n' +
-    '  xdpchain completions zsh > /usr/local/share/zsh/site-functions/_xdpchain',
+    'They cover the plugins that are installed now. To use them in the present shell:\n\n' +
+    '  source <(xdpchain completions bash)',
   arguments: '<bash|zsh>',
   async run(context) {
     const shell = String(context.args['bash|zsh']).toLowerCase();

@@ -1,0 +1,2 @@
+export * from '@xdpchain/plugin-bench';
+export { default } from '@xdpchain/plugin-bench';
