@@ -5,12 +5,17 @@
 /* For the programs that count queues, which are not worth having once for each verdict. */
 const volatile __u32 queue_verdict = XDP_DROP;
 
+struct queue_counts {
+	__u64 packets;
+	__u64 aborted;
+};
+
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
 	__uint(max_entries, 1);
 	__type(key, __u32);
-	__type(value, __u64);
-} queue_packets SEC(".maps");
+	__type(value, struct queue_counts);
+} queues SEC(".maps");
 
 static __always_inline int conclude(struct xdp_md *ctx, int failed, int verdict, int count_queues)
 {
@@ -18,10 +23,13 @@ static __always_inline int conclude(struct xdp_md *ctx, int failed, int verdict,
 
 	if (count_queues) {
 		__u32 queue = ctx->rx_queue_index;
-		__u64 *packets = bpf_map_lookup_elem(&queue_packets, &queue);
+		struct queue_counts *own = bpf_map_lookup_elem(&queues, &queue);
 
-		if (packets)
-			++*packets;
+		if (own) {
+			own->packets++;
+			if (failed)
+				own->aborted++;
+		}
 	}
 	if (!failed)
 		return verdict;

@@ -51,7 +51,7 @@ export function xdpTransmitProblem(namespace: Namespace, device: NetworkInterfac
   const cause = certain
     ? `can't take XDP frames: its veth peer ${name} has neither GRO nor an XDP program`
     : `takes XDP frames only if its veth peer ${name} has GRO or an XDP program`;
-  const fix = `${peer.where}run "ethtool -K ${name} gro on" while it is up (off first, if it is on already), or load an XDP program on ${name}`;
+  const fix = `${peer.where}run "ethtool -K ${name} gro on" while it is up (if GRO is on, switch it off first), or load an XDP program on ${name}`;
   return printable(`${device.name} ${cause}. Fix: ${fix}.`);
 }
 

@@ -1,12 +1,9 @@
 /** Flags that several commands share, and strict parsers for numbers. */
-import { type CommandContext, type CommandOption, XdpchainError } from '@xdpchain/core';
+import type { CommandContext, CommandOption } from '@xdpchain/core';
 import { type FlowOptions, MAX_FLOWS, MAX_FRAME_SIZE } from './flows.js';
+import { usage } from './usage.js';
 
 const WEEK = 7 * 24 * 3600;
-
-export function usage(message: string): XdpchainError {
-  return new XdpchainError('USAGE', message);
-}
 
 function numeric(pattern: RegExp, what: string, least: number, most: number): (text: string) => number {
   return (text) => {

@@ -1,6 +1,6 @@
 /** Made-up traffic: frames that differ in their source address and port. */
 import { isIP } from 'node:net';
-import { XdpchainError } from '@xdpchain/core';
+import { usage } from './usage.js';
 
 export const MAX_FRAME_SIZE = 16_384;
 export const MAX_FLOWS = 1 << 20;
@@ -123,8 +123,4 @@ function checksum(frame: Buffer, start: number, end: number, initial: number): n
   for (let offset = start; offset < end; offset += 2) sum += frame.readUInt16BE(offset);
   while (sum > 0xffff) sum = (sum & 0xffff) + (sum >>> 16);
   return sum ^ 0xffff;
-}
-
-function usage(message: string): XdpchainError {
-  return new XdpchainError('USAGE', message);
 }

@@ -66,8 +66,11 @@ export const profileCommand: Command = {
     }
 
     const busy = samples.filter(({ packets }) => packets > 0);
-    if (busy.length === 0)
-      throw new XdpchainError('BENCH_IDLE', `No packet reached ${name}. Profile it under traffic.`);
+    if (busy.length === 0) {
+      const message = `No packet reached ${name}. Profile it under traffic.`;
+      if (!signal.aborted) throw new XdpchainError('BENCH_IDLE', message);
+      return context.report({}, () => message);
+    }
     const total = (key: 'nanoseconds' | 'packets') => busy.reduce((sum, sample) => sum + sample[key], 0);
     const costs = busy.map(({ nanoseconds, packets }) => nanoseconds / packets).sort((a, b) => a - b);
     const cost = { value: total('nanoseconds') / total('packets'), lower: costs[0] ?? 0, upper: costs.at(-1) ?? 0 };

@@ -121,10 +121,10 @@ test('live frames are sent, counted and varied; towards a bare peer, they are co
 test('send picks live frames by itself where the device is known to take them', async (context) => {
   await needs(context, 'live-frames');
   const host = createRig(context).namespace();
-  host.ip('link add a type veth peer name b');
-  for (const name of 'ab') host.ip(`link set ${name} up`);
-  await host.run('ethtool', ['-K', 'b', 'gro', 'on']);
-  const { stdout, stderr } = await host.xdpchain('bench send a -c 10 --json'.split(' '));
+  host.ip('link add name near type veth peer name far');
+  for (const name of ['near', 'far']) host.ip(`link set ${name} up`);
+  await host.run('ethtool', ['-K', 'far', 'gro', 'on']);
+  const { stdout, stderr } = await host.xdpchain('bench send near -c 10 --json'.split(' '));
   expect(stderr).toContain('with live-frame test runs');
   expect(jsonLines(stdout).at(-1)).toMatchObject({ method: 'live-frames', sent: 10 });
 });

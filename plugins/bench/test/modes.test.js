@@ -229,6 +229,12 @@ test('a mode ends by itself after --duration, or at once if the environment says
   expect([atOnce.code, atOnce.stdout, attached(host)]).toEqual([0, '', 0]);
 });
 
+test('a hang-up takes the mode off, so a host that it cut off comes back', async (context) => {
+  const { host } = hostWith(context, 1);
+  const running = await start(host, 'bench drop eth0');
+  expect([(await running.stop('SIGHUP')).code, attached(host)]).toEqual([0, 0]);
+});
+
 test('bad input is refused by name, and nothing stays attached', async (context) => {
   const { host } = hostWith(context, 2);
   const cases = [

@@ -67,7 +67,7 @@ export const jsonLines = (text) =>
 /** Starts a foreground command. `summary()` stops it, and gives its last line of JSON. */
 export async function start(namespace, words) {
   const running = namespace.startXdpchain(words.split(' '));
-  await running.waitFor('ready');
+  await running.waitFor('ready:');
   running.summary = async () => {
     const { code, stdout, stderr } = await running.stop('SIGINT');
     expect(code, stderr).toBe(0);

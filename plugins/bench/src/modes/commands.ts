@@ -1,6 +1,7 @@
 /** xdp-bench's commands and flags. */
 import type { Command, CommandContext, CommandOption } from '@xdpchain/core';
-import { integer, sessionFlags, statsFlag, usage } from '../flags.js';
+import { integer, sessionFlags, statsFlag } from '../flags.js';
+import { usage } from '../usage.js';
 import {
   type BenchMode,
   type BenchOptions,

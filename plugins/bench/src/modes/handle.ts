@@ -31,8 +31,10 @@ function readCounts(member: Member): Count[] {
     if (options.mode === 'drop') lost.drops = packets - errors;
     counts.push({ counter: 'receive', cpu, packets, ...lost });
   }
-  for (const { key, cpu, values } of options.rxqStats ? activeEntries(member.map('queue_packets')) : []) {
-    counts.push({ counter: 'rxq', queue: key.readUInt32LE(), cpu, packets: values[0] });
+  for (const { key, cpu, values } of options.rxqStats ? activeEntries(member.map('queues')) : []) {
+    const [packets = 0, aborted = 0] = values;
+    const drops = options.mode === 'drop' ? packets - aborted : 0;
+    counts.push({ counter: 'rxq', queue: key.readUInt32LE(), cpu, packets, drops });
   }
   return counts;
 }

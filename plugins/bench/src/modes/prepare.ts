@@ -24,8 +24,8 @@ export function prepare(context: Context): Preparation {
     object: objectOf('basic'),
     program: `${rxqStats ? 'rxq' : mode}_${operation}${helpers ? '_load' : ''}`,
     constants: { queue_verdict: VERDICTS[mode] },
-    mapSizes: { queue_packets: rxqStats ? context.interface.receiveQueues : 1 },
-    freshMaps: ['.bss', 'queue_packets'],
+    mapSizes: { queues: rxqStats ? context.interface.receiveQueues : 1 },
+    freshMaps: ['.bss', 'queues'],
   };
 }
 

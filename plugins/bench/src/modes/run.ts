@@ -3,11 +3,11 @@ import { fileURLToPath } from 'node:url';
 import { type Chain, type CommandContext, type Mode, printable } from '@xdpchain/core';
 import type { NetworkInterface } from '@xdpchain/core/bpf';
 import { checksumAdvice, describeDevice, describeOffloads, linkProblem, xdpTransmitProblem } from '../devices.js';
-import { usage } from '../flags.js';
 import type { Counter } from '../monitor/counts.js';
 import type { Layout } from '../monitor/output.js';
 import { reportUntilStopped } from '../monitor/session.js';
 import { Tracepoints } from '../monitor/tracepoints.js';
+import { usage } from '../usage.js';
 import type { BenchHandle } from './handle.js';
 import { member } from './member.js';
 import type { BenchOptions } from './options.js';
@@ -32,6 +32,8 @@ export async function runMode(context: CommandContext, inputNames: string[], opt
   const open = (name: string, mode: Mode | undefined): Promise<Chain> =>
     context.openChain(name, { temporary: true, ...(mode && { mode }) });
 
+  // A mode can cut off the session that started it. The hang-up must then take the mode off, and not just kill us.
+  process.on('SIGHUP', () => process.kill(process.pid, 'SIGTERM')).on('SIGQUIT', () => {});
   const chains: Chain[] = [];
   for (const { name } of inputs) chains.push(await open(name, askedMode));
   const [first] = chains as [Chain];

@@ -26,7 +26,6 @@ export async function reportUntilStopped(context: CommandContext, session: Sessi
   for (const [name, reason] of tracepoints.missing) {
     context.log.warn(`The tracepoint ${name} is not counted: ${reason}`);
   }
-  // It stays, so that a late SIGQUIT can't kill the process before its members are off.
   process.on('SIGQUIT', toggle);
   const first = sample();
   let previous = first;

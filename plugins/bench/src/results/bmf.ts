@@ -35,7 +35,8 @@ export async function publishResults(context: CommandContext, results: Results, 
 
 /** Tells results from objects, plugins and configurations, which may be JSON too. */
 export async function isResultsFile(word: string): Promise<boolean> {
-  if (/\.(o|ya?ml)$/i.test(word)) return false;
+  if (word === '-') return true;
+  if (/\.(o|ya?ml|[cm]?js)$/i.test(word)) return false;
   const file = await stat(word).catch(() => undefined);
   // A pipe can be read only once.
   if (!file?.isFile()) return file ? !file.isDirectory() : /\.(json|bmf)$/i.test(word);
@@ -44,7 +45,7 @@ export async function isResultsFile(word: string): Promise<boolean> {
   await handle?.read(head).finally(() => handle.close());
   // Without its zero bytes, UTF-16 reads like ASCII.
   const text = head.toString('latin1').replaceAll('\0', '');
-  return !text.startsWith('\x7fELF') && !/"interfaces"\s*:.*"programs"/s.test(text) && !/\.[cm]?js$/.test(word);
+  return !text.startsWith('\x7fELF') && !/"interfaces"\s*:.*"programs"/s.test(text);
 }
 
 export async function readResults(path: string): Promise<Results> {

@@ -2,10 +2,11 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { type Command, type CommandContext, printable, XdpchainError } from '@xdpchain/core';
 import { type NetworkInterface, probe } from '@xdpchain/core/bpf';
 import { describeDevice, linkProblem, xdpTransmitProblem } from '../devices.js';
-import { durationFlag, flowFlags, flowOptionsOf, integer, intervalFlag, usage } from '../flags.js';
+import { durationFlag, flowFlags, flowOptionsOf, integer, intervalFlag } from '../flags.js';
 import { makeFlows } from '../flows.js';
 import { exitsAtOnce, now } from '../intervals.js';
 import { headline, summaryLine, withCommas } from '../monitor/output.js';
+import { usage } from '../usage.js';
 import { liveSender, MAX_LIVE_SIZE, packetSender, type Sender } from './senders.js';
 
 const DEFAULT_SECONDS = 10;

@@ -1,10 +1,11 @@
 /** `bench run` and `bench compare`. */
 import { type Command, type CommandContext, type CommandOption, formatTable, printable } from '@xdpchain/core';
 import type { Program } from '@xdpchain/core/bpf';
-import { decimal, flowFlags, integer, resultFlags, usage } from '../flags.js';
+import { decimal, flowFlags, integer, resultFlags } from '../flags.js';
 import { withCommas } from '../monitor/output.js';
 import { isResultsFile, publishResults, type Results, readResults, toResults } from '../results/bmf.js';
 import { compareResults, formatComparisons } from '../results/compare.js';
+import { usage } from '../usage.js';
 import { openTarget } from './targets.js';
 import { MAX_REPEAT, type SubjectTiming, timePrograms } from './time-programs.js';
 import { trafficOf } from './traffic.js';

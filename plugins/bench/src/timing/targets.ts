@@ -10,7 +10,7 @@ import {
   type SandboxOptions,
 } from '@xdpchain/core';
 import type { Program } from '@xdpchain/core/bpf';
-import { usage } from '../flags.js';
+import { usage } from '../usage.js';
 
 export interface Target extends AsyncDisposable {
   /** Its name in the results. */

@@ -13,6 +13,7 @@ const ROUND_NS = 250_000;
 const TEST_RUN_NS = 100e6;
 const LEAST_TEST_RUNS = 8;
 const CALIBRATION_PACKETS = 100;
+const CALIBRATION_PASSES = 4;
 const BASELINE_PACKETS = 5000;
 const VERDICTS = [...ACTIONS, 'XDP_UNKNOWN'] as const;
 
@@ -88,13 +89,18 @@ export async function timePrograms<Name extends string>(
       }
     };
 
-    await run(3);
     let roundNs = 0;
-    for (const subject of subjects) {
-      const perPacket = Math.max(1, Math.min(...subject.gross.splice(0)));
-      subject.baseline.length = 0;
-      subject.repeat = repeat ?? Math.max(CALIBRATION_PACKETS, Math.ceil(ROUND_NS / perPacket));
-      roundNs += subject.repeat * perPacket;
+    // The first packets find caches cold and tables empty, so they only tell how many to take for a better estimate.
+    for (let pass = 0; pass < CALIBRATION_PASSES; pass++) {
+      await run(3);
+      roundNs = 0;
+      for (const subject of subjects) {
+        const perPacket = Math.max(1, Math.min(...subject.gross.splice(0)));
+        subject.baseline.length = 0;
+        subject.repeat = repeat ?? Math.max(CALIBRATION_PACKETS, Math.ceil(ROUND_NS / perPacket));
+        roundNs += subject.repeat * perPacket;
+      }
+      if (repeat) break;
     }
     const most = Math.min(TEST_RUN_NS / roundNs, MAX_LAPS / (3 * subjects.length), rounds / LEAST_TEST_RUNS);
     const atOnce = Math.max(1, Math.floor(most));

@@ -1,8 +1,9 @@
 import { type CommandContext, printable, readCapture, XdpchainError } from '@xdpchain/core';
-import { flowOptionsOf, usage } from '../flags.js';
+import { flowOptionsOf } from '../flags.js';
 import { MAX_FLOWS, MAX_TOTAL_BYTES, makeFlows } from '../flows.js';
 import { MAX_LINEAR_SIZE } from '../frame-table.js';
 import { withCommas } from '../monitor/output.js';
+import { usage } from '../usage.js';
 
 const ETHERNET_HEADER = 14;
 
