@@ -55,6 +55,13 @@ static __always_inline int is_routine(void *ip, struct xdp_md *ctx, int ipv6)
 		checksum, checksum_pseudo_header(addresses, protocol_of(ip, ipv6), length - ip_header_size(ipv6)));
 }
 
+static __always_inline int may_be_reply(void *ip, int ipv6)
+{
+	struct address source = read_address(source_field(ip, ipv6), ipv6);
+
+	return has_role(&source, selector_of(transport_of(ip, ipv6)->source, protocol_of(ip, ipv6), ipv6), ROLE_BACKEND);
+}
+
 static __always_inline int express(struct xdp_md *ctx, struct cursor cursor, int ipv6)
 {
 	struct macs *macs = cursor_peek(&cursor, ETH_HLEN + ip_header_size(ipv6) + sizeof(struct udphdr));
@@ -70,7 +77,7 @@ static __always_inline int express(struct xdp_md *ctx, struct cursor cursor, int
 	struct endpoint *service = find_endpoint(&vip, selector);
 
 	if (!service)
-		return has_nat ? NOT_EXPRESS : XDP_PASS;
+		return has_nat && may_be_reply(ip, ipv6) ? NOT_EXPRESS : XDP_PASS;
 	/* The general path moves the clock on. */
 	if (unlikely(!service->express || !is_routine(ip, ctx, ipv6) || bpf_jiffies64() != clock.jiffy))
 		return NOT_EXPRESS;

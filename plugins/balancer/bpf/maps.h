@@ -38,8 +38,16 @@ const volatile __u8 borrows_mac = 0;
 #define MAPPED_ARRAY(value_type) ARRAY(BPF_MAP_TYPE_ARRAY, BPF_F_MMAPABLE, value_type, 1)
 #define PER_CPU_ARRAY(value_type, entries) ARRAY(BPF_MAP_TYPE_PERCPU_ARRAY, 0, value_type, entries)
 
-struct chunk {
-	__u32 words[128];
+/*
+ * Room for one packet's work. The stack is short, since the whole chain shares it, and Linux 6.1 takes
+ * no argument of a global function as a key.
+ */
+struct scratch {
+	struct tuple key;
+	struct translation request;
+	struct tuple reply_key;
+	struct translation reply;
+	__u32 chunk[128];
 };
 
 MAPPED_ARRAY(struct endpoint) endpoints SEC(".maps");
@@ -49,7 +57,7 @@ MAPPED_ARRAY(struct flow_bucket) flows SEC(".maps");
 MAPPED_ARRAY(struct ledger) ledger SEC(".maps");
 PER_CPU_ARRAY(struct traffic, 1) traffic SEC(".maps");
 PER_CPU_ARRAY(__u64, EVENT_LIMIT) events SEC(".maps");
-PER_CPU_ARRAY(struct chunk, 1) scratch SEC(".maps");
+PER_CPU_ARRAY(struct scratch, 1) scratch SEC(".maps");
 
 struct {
 	__uint(type, BPF_MAP_TYPE_LRU_HASH);

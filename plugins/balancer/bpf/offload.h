@@ -12,22 +12,22 @@
 /* The folded sum of part of the frame, or -1 if it is too long or not all there. */
 __noinline int balancer_sum(struct xdp_md *ctx, __u32 offset, __u32 length)
 {
-	struct chunk *chunk = element(&scratch, 0);
+	struct scratch *work = element(&scratch, 0);
 	__u32 sum = 0;
 
-	if (!chunk)
+	if (!work)
 		return -1;
 #pragma nounroll
 	for (int i = 0; i < MAX_CHUNKS && length; i++) {
-		__u64 last = length < sizeof(*chunk) ? length - 1 : sizeof(*chunk) - 1;
+		__u64 last = length < sizeof(work->chunk) ? length - 1 : sizeof(work->chunk) - 1;
 
 		/* Shows the verifier that the size is neither 0 nor too great. */
 		asm volatile("" : "+r"(last));
-		last &= sizeof(*chunk) - 1;
-		chunk->words[last / 4] = 0;
-		if (bpf_xdp_load_bytes(ctx, offset, chunk, last + 1))
+		last &= sizeof(work->chunk) - 1;
+		work->chunk[last / 4] = 0;
+		if (bpf_xdp_load_bytes(ctx, offset, work->chunk, last + 1))
 			return -1;
-		sum = bpf_csum_diff(NULL, 0, chunk->words, (last & ~3) + 4, sum);
+		sum = bpf_csum_diff(NULL, 0, work->chunk, (last & ~3) + 4, sum);
 		offset += last + 1;
 		length -= last + 1;
 	}

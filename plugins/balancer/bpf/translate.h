@@ -34,28 +34,29 @@ static __always_inline int answers(const struct translation *reply, const struct
 	       reply->to.source_port == request->destination_port && reply->to.destination_port == request->source_port;
 }
 
-/* Takes or keeps the ports in `request->to` for the flow whose tuple is `key`. */
-__noinline int balancer_claim(struct tuple *key, struct translation *request)
+/* Takes or keeps the ports in the scratch's `request.to` for the flow whose tuple is its `key`. */
+__noinline int balancer_claim(void)
 {
-	struct translation claim = {};
-	struct tuple reply_key;
+	struct scratch *work = element(&scratch, 0);
 
-	if (!key || !request)
+	if (!work)
 		return 0;
-	reverse(&reply_key, &request->to);
-	struct translation *holder = bpf_map_lookup_elem(&translations, &reply_key);
+	const struct translation *request = &work->request;
 
-	if (holder && answers(holder, key)) {
+	reverse(&work->reply_key, &request->to);
+	struct translation *holder = bpf_map_lookup_elem(&translations, &work->reply_key);
+
+	if (holder && answers(holder, &work->key)) {
 		holder->expires = request->expires;
 		holder->macs = request->macs;
 		return 1;
 	}
 	if (holder && holder->expires >= seconds_now())
 		return 0;
-	reverse(&claim.to, key);
-	claim.expires = request->expires;
-	claim.macs = request->macs;
-	return !bpf_map_update_elem(&translations, &reply_key, &claim, holder ? BPF_ANY : BPF_NOEXIST);
+	reverse(&work->reply.to, &work->key);
+	work->reply.expires = request->expires;
+	work->reply.macs = request->macs;
+	return !bpf_map_update_elem(&translations, &work->reply_key, &work->reply, holder ? BPF_ANY : BPF_NOEXIST);
 }
 
 static __always_inline int claim_port(struct tuple *key, struct translation *request, const struct backend *backend,
@@ -68,14 +69,14 @@ static __always_inline int claim_port(struct tuple *key, struct translation *req
 	/* Otherwise the client keeps its port, unless it reaches this backend from it through another service. */
 	if (backend->masquerades)
 		request->to.source = backend->source;
-	else if (balancer_claim(key, request))
+	else if (balancer_claim())
 		return 1;
 	__u64 hash = hash_client(key, salt);
 
 #pragma nounroll
 	for (int attempt = 0; attempt < PORT_ATTEMPTS; attempt++, hash = stir(hash)) {
 		request->to.source_port = bpf_htons(first_nat_port + hash % nat_port_count);
-		if (balancer_claim(key, request))
+		if (balancer_claim())
 			return 1;
 	}
 	return 0;
@@ -88,38 +89,41 @@ __noinline int balancer_translate(struct xdp_md *ctx, struct datagram *datagram,
 	struct endpoint *service = backend ? element(&endpoints, backend->service) : NULL;
 	struct cursor cursor = CURSOR_OF(ctx);
 	struct macs *macs = cursor_peek(&cursor, sizeof(*macs));
+	struct scratch *work = element(&scratch, 0);
 
-	if (!datagram || !backend || !service || !macs)
+	if (!datagram || !backend || !service || !macs || !work)
 		return drop(DROP_MALFORMED);
-	struct tuple *key = &datagram->tuple;
-	struct translation request = { .macs = turned_round(macs) };
+	struct tuple *key = &work->key;
+	struct translation *request = &work->request;
 
+	*key = datagram->tuple;
+	request->macs = turned_round(macs);
 	key->backend = slot + 1;
-	request.expires = seconds_now() +
-			  (datagram->tcp_flags & (TCP_SYN | TCP_FIN | TCP_RST) ? BRIEF_TIMEOUT : service->timeout);
+	request->expires = seconds_now() +
+			   (datagram->tcp_flags & (TCP_SYN | TCP_FIN | TCP_RST) ? BRIEF_TIMEOUT : service->timeout);
 	struct translation *known = bpf_map_lookup_elem(&translations, key);
 
 	if (known && same_address(&known->to.destination, &backend->address) &&
 	    known->to.destination_port == backend->port) {
-		request.to = known->to;
+		request->to = known->to;
 		/* The last ACK of a closed connection must not renew its hold on the port. */
 		if (known->closing && !(datagram->tcp_flags & TCP_SYN))
-			request.expires = seconds_now() + BRIEF_TIMEOUT;
+			request->expires = seconds_now() + BRIEF_TIMEOUT;
 		if (datagram->tcp_flags & (TCP_SYN | TCP_FIN | TCP_RST))
 			known->closing = !(datagram->tcp_flags & TCP_SYN);
-		if (likely(known->expires == request.expires) || datagram->shape == SHAPE_ERROR)
+		if (likely(known->expires == request->expires) || datagram->shape == SHAPE_ERROR)
 			goto rewrite;
-		known->expires = request.expires;
-		if (balancer_claim(key, &request))
+		known->expires = request->expires;
+		if (balancer_claim())
 			goto rewrite;
 	}
 	if (datagram->shape == SHAPE_ERROR)
 		return drop(DROP_UNKNOWN_FLOW);
-	if (!claim_port(key, &request, backend, service->salt) ||
-	    bpf_map_update_elem(&translations, key, &request, BPF_ANY))
+	if (!claim_port(key, request, backend, service->salt) ||
+	    bpf_map_update_elem(&translations, key, request, BPF_ANY))
 		return drop(DROP_NO_PORT);
 rewrite:
-	return balancer_rewrite(ctx, datagram, &request.to) ? drop(DROP_MALFORMED) : XDP_PASS;
+	return balancer_rewrite(ctx, datagram, &request->to) ? drop(DROP_MALFORMED) : XDP_PASS;
 }
 
 /* A client that turns to a backend's own port must get its replies from there. */
@@ -144,7 +148,8 @@ static __always_inline struct translation *find_reply(const struct datagram *dat
 	if (datagram->shape == SHAPE_LATER_FRAGMENT || datagram->shape == SHAPE_CUT_SHORT ||
 	    !comes_from_backend(&datagram->tuple))
 		return NULL;
-	struct translation *reply = bpf_map_lookup_elem(&translations, &datagram->tuple);
+	struct tuple key = datagram->tuple;
+	struct translation *reply = bpf_map_lookup_elem(&translations, &key);
 	__u32 soon = seconds_now() + BRIEF_TIMEOUT;
 
 	if (reply && reply->expires < soon)

@@ -50,7 +50,10 @@ class Monitor {
     if ([...this.#finished].some(changesState)) await this.member.locked(() => this.#store(true));
     else this.#store(false);
     this.#launch(this.#follow());
-    return this.#targets.size > 0 ? TICK_MS : IDLE_MS;
+    if (this.#inFlight > 0) return TICK_MS;
+    let nextAt = performance.now() + IDLE_MS;
+    for (const { dueAt } of this.#targets.values()) nextAt = Math.min(nextAt, dueAt);
+    return Math.max(1, nextAt - performance.now());
   }
 
   async close(): Promise<void> {
