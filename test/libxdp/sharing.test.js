@@ -1,6 +1,7 @@
 /** xdpchain and libxdp's own tools on one interface. */
 import { needs } from '@xdpchain/testing';
 import { describe, expect, test } from 'vitest';
+import { provisionally, settlePending } from '../../packages/core/dist/confirm/confirm.js';
 import { xdpTool } from '../support/inputs.js';
 import tally from './fixtures/tally/index.js';
 import { MEMBERS, member, setUp } from './support.js';
@@ -118,6 +119,20 @@ test('a loss of the race for the interface is made up for', async (context) => {
   await chain.load(MEMBERS, { program: 'alpha' });
   expect([attempts, run().trail]).toEqual([3, 'eaj']);
   expectPins(3);
+});
+
+test('an unconfirmed change is undone, with the programs of both tools', async (context) => {
+  await needs(context, 'freplace');
+  const { chain, host, tool, run, expectPins } = await setUp(context);
+  const { chainOptions } = host.namespace;
+  await chain.load(MEMBERS, { program: 'alpha' });
+  await tool('xdp-loader', 'load', host.name, MEMBERS, '-n', 'early');
+  const before = chain.status();
+  await provisionally([host.name], 600, chainOptions, () => chain.change({ exactly: [member('jumbo')] }));
+  expect(run().trail).toBe('j');
+  await settlePending('revert', chainOptions);
+  expect([chain.status(), run().trail]).toEqual([before, 'ea']);
+  expectPins(2);
 });
 
 test('clean removes the pins of a vanished interface, and leaves those of another namespace', async (context) => {

@@ -1,4 +1,5 @@
 import { existsSync, readdirSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { ACTIONS, openChain } from '@xdpchain/core';
 import { clean } from '@xdpchain/core/internal';
 import { compileBpf, createRig } from '@xdpchain/testing';
@@ -22,7 +23,10 @@ export async function setUp(context, options = { engine: 'libxdp' }, rig = creat
 
   /** Runs one of libxdp's tools, which must succeed. */
   const tool = async (command, verb, ...args) => {
-    const result = await namespace.run(command, [verb, ...args]);
+    // An xdp-filter that is not installed has its objects beside it.
+    const isBeside = command.endsWith('/xdp-filter') && existsSync(`${dirname(command)}/xdpfilt_alw_eth.o`);
+    const env = isBeside ? { LIBXDP_OBJECT_PATH: dirname(command) } : {};
+    const result = await namespace.run(command, [verb, ...args], { env });
     expect(result.code, `${command} ${verb}: ${result.stderr}`).toBe(0);
     return result.stdout;
   };

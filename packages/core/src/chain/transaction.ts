@@ -2,7 +2,7 @@
 import { type Folder, Program, unless } from '@xdpchain/bpf';
 import type { ChainHooks, ChainOptions, ChangePlan, ChangeRequest, MemberSpec } from '../api.js';
 import { type Dispatcher, loadEngine } from '../engine.js';
-import { DispatchFolder } from '../libxdp/pins.js';
+import { retireDispatcher } from '../libxdp/pins.js';
 import { blaming } from '../member/blame.js';
 import { stageMember } from '../member/stage.js';
 import { describeMember, type Wanted } from '../member/wanted.js';
@@ -154,12 +154,10 @@ export class Transaction {
   /** They lie outside the home, and whoever replaces a dispatcher removes them. */
   async #retireLibxdpPins(builtId: number | undefined): Promise<void> {
     if (!this.#planned) return;
-    const { site } = this.host;
     const { engine, program, link } = this.#planned.state;
     const replacedId = engine === 'libxdp' ? program?.id : undefined;
     const id = this.#swapped > 0 ? replacedId : builtId;
-    if (id === undefined || Object.values(site.namespace.findInterface(link.index)?.xdp ?? {}).includes(id)) return;
-    await new DispatchFolder(site.bpffs, link.index, id).retire();
+    if (id !== undefined) await retireDispatcher(this.host.site, link.index, id);
   }
 
   async #sweep(): Promise<void> {

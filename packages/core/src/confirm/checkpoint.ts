@@ -8,6 +8,7 @@ import { syncCompanions } from '../chain/companions.js';
 import { lockChain } from '../chain/locking.js';
 import { readState, unusableChain } from '../chain/state.js';
 import { sweep } from '../chain/sweep.js';
+import { DispatchFolder, retireDispatcher, withLibxdpLock } from '../libxdp/pins.js';
 import type { ChainSite } from '../site/site.js';
 import { entriesOf, fs, makeFolder, path, remove } from '../store/files.js';
 import { Home } from '../store/home.js';
@@ -29,6 +30,8 @@ function linkTree(from: string, to: string): void {
 }
 
 const pinsIn = (checkpoint: string): string => path.join(checkpoint, 'pins');
+/** A libxdp dispatcher runs its members only while their links are pinned. They are kept by its ID. */
+const libxdpPinsIn = (checkpoint: string, id = ''): string => path.join(checkpoint, 'libxdp', id);
 
 export async function saveCheckpoint(site: ChainSite, checkpoint: string): Promise<void> {
   const { home, lock, state } = await lockChain(site);
@@ -38,6 +41,8 @@ export async function saveCheckpoint(site: ChainSite, checkpoint: string): Promi
     for (const [mode, id] of Object.entries(state.link.xdp)) {
       using program = Program.fromId(id);
       program.pin(path.join(checkpoint, mode));
+      if (state.libxdp)
+        linkTree(new DispatchFolder(site.bpffs, state.link.index, id).path, libxdpPinsIn(checkpoint, `${id}`));
     }
     const copy = new Home(pinsIn(checkpoint), home.name);
     for (const part of state.home ? KEPT_PARTS : [])
@@ -66,7 +71,18 @@ export async function restoreCheckpoint(site: ChainSite, checkpoint: string): Pr
   using _earlierLock = earlier === present ? undefined : await earlier.lock(state.link.name);
   try {
     if (copy) linkTree(copy.folder, earlier.folder);
-    for (const modes of PLACES) await swapBack(site, site.link(), checkpoint, modes);
+    const swapAll = async () => {
+      for (const modes of PLACES) await swapBack(site, site.link(), checkpoint, modes);
+    };
+    const [id] = entriesOf(libxdpPinsIn(checkpoint));
+    if (id === undefined) await swapAll();
+    else {
+      await withLibxdpLock(site.bpffs, () => {
+        linkTree(libxdpPinsIn(checkpoint, id), new DispatchFolder(site.bpffs, state.link.index, Number(id)).path);
+        return swapAll();
+      });
+    }
+    if (state.libxdp && state.program) await retireDispatcher(site, state.link.index, state.program.id);
   } finally {
     const now = readState(site);
     // Companions that the earlier chain lacks are marked in the present home alone.

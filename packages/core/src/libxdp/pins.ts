@@ -1,6 +1,7 @@
 /** libxdp's pins: `<bpffs>/xdp/dispatch-<ifindex>-<dispatcher ID>/prog<slot>-{prog,link}`, and nothing else. */
 import { awaitRunningPrograms, Folder, Program, unless } from '@xdpchain/bpf';
-import { entriesOf, makeFolder, path, remove } from '../store/files.js';
+import type { ChainSite } from '../site/site.js';
+import { entriesOf, fs, makeFolder, path, remove } from '../store/files.js';
 import { acquireLock } from '../store/lock.js';
 
 const rootOf = (bpffs: string) => path.join(bpffs, 'xdp');
@@ -37,10 +38,12 @@ export class DispatchFolder {
   openProgram(slot: number): Program | undefined {
     return unless(['ENOENT'], () => Program.open(this.pin(slot, 'prog')));
   }
+}
 
-  /** For a dispatcher that is not attached. Unpinning empties its slots, so the packets inside it go first. */
-  async retire(): Promise<void> {
-    if (entriesOf(this.path).length > 0) await awaitRunningPrograms();
-    if (entriesOf(rootOf(this.bpffs)).length > 0) await withLibxdpLock(this.bpffs, () => remove(this.path));
-  }
+/** Removes a dispatcher's pins, unless it is attached. That empties its slots, so the packets inside it go first. */
+export async function retireDispatcher({ namespace, bpffs }: ChainSite, ifindex: number, id: number): Promise<void> {
+  const folder = new DispatchFolder(bpffs, ifindex, id);
+  if (!fs.existsSync(folder.path) || Object.values(namespace.findInterface(ifindex)?.xdp ?? {}).includes(id)) return;
+  await awaitRunningPrograms();
+  await withLibxdpLock(bpffs, () => remove(folder.path));
 }
