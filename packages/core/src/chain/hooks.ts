@@ -5,6 +5,7 @@ import { XdpchainError } from '../errors.js';
 import type { Log } from '../log.js';
 import type { InterfaceStatus } from '../model.js';
 import type { Plugin } from '../plugin/contract.js';
+import { within } from '../plugin/failure.js';
 
 const PATIENCE_SECONDS = 10;
 
@@ -19,12 +20,8 @@ export function createHooks(): ChainHooks {
 
 /** Hooks run under the chain's lock, so one that hangs must not hold it for ever. */
 async function patiently<Result>(owner: string, hook: string, call: () => Result | Promise<Result>): Promise<Result> {
-  let timer: NodeJS.Timeout | undefined;
-  const expiry = new Promise<never>((_, reject) => {
-    timer = setTimeout(() => reject(new Error(`no answer in ${PATIENCE_SECONDS} s`)), PATIENCE_SECONDS * 1000);
-  });
   try {
-    return await Promise.race([call(), expiry]);
+    return await within(PATIENCE_SECONDS, call);
   } catch (cause) {
     const reason = cause instanceof Error ? cause.message : String(cause);
     throw new XdpchainError(
@@ -32,8 +29,6 @@ async function patiently<Result>(owner: string, hook: string, call: () => Result
       `The ${hook} hook of ${owner} failed: ${reason}. --force skips plugins' hooks.`,
       { cause },
     );
-  } finally {
-    clearTimeout(timer);
   }
 }
 

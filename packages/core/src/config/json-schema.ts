@@ -4,7 +4,26 @@ import { discoverPlugins } from '../plugin/packages.js';
 import { importPlugin } from '../plugin/resolve.js';
 import { fileSchema, interfaceSchema, objectEntry, pluginEntry } from './schema.js';
 
-const TARGET = { target: 'draft-7', io: 'input', unrepresentable: 'any' } as const;
+type JsonSchema = z.core.JSONSchema.BaseSchema;
+
+/** zod describes what `z.preprocess` gives, not what it takes. Editors must not reject the usual short forms. */
+function allowShortForms({ zodSchema, jsonSchema }: { zodSchema: z.core.$ZodTypes; jsonSchema: JsonSchema }): void {
+  const { def } = zodSchema._zod;
+  if (def.type !== 'pipe' || def.in._zod.def.type !== 'transform') return;
+  if (jsonSchema.enum) {
+    const shortened = jsonSchema.enum.map((value) => String(value).toLowerCase().replace(/^xdp_/, ''));
+    const accepted = shortened.filter((value) => z.safeParse(zodSchema, value).success);
+    jsonSchema.enum = [...new Set([...jsonSchema.enum, ...accepted])];
+  } else if (jsonSchema.type === 'array' || jsonSchema.type === 'object') {
+    // One item for a list of one, or text for a mapping with one key.
+    const short = jsonSchema.type === 'array' ? (jsonSchema.items as JsonSchema) : ({ type: 'string' } as const);
+    const long = { ...jsonSchema };
+    for (const key of Object.keys(jsonSchema)) if (key !== 'description') delete jsonSchema[key];
+    jsonSchema.anyOf = [long, short];
+  }
+}
+
+const TARGET = { target: 'draft-7', io: 'input', unrepresentable: 'any', override: allowShortForms } as const;
 
 function definitionOf(name: string, options: z.ZodType): unknown {
   const { $schema: _dialect, ...schema } = z.toJSONSchema(options, TARGET);

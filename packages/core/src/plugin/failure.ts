@@ -1,5 +1,8 @@
 import { XdpchainError } from '../errors.js';
 
+/** Long enough to read and load millions of entries on a slow machine. */
+const LOADING_SECONDS = 300;
+
 /** A plugin may have a copy of core of its own, so `instanceof` won't do. */
 export function isXdpchainError(error: unknown): error is XdpchainError {
   return (
@@ -11,10 +14,23 @@ export function isXdpchainError(error: unknown): error is XdpchainError {
   );
 }
 
+/** Gives up on a plugin's code that hangs. It can't be stopped, but nothing waits for it any longer. */
+export async function within<Result>(seconds: number, call: () => Result): Promise<Awaited<Result>> {
+  let timer: NodeJS.Timeout | undefined;
+  const expiry = new Promise<never>((_, reject) => {
+    timer = setTimeout(() => reject(new Error(`no answer in ${seconds} s`)), seconds * 1000);
+  });
+  try {
+    return await Promise.race([call(), expiry]);
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
 /** Runs a plugin's code. An error that doesn't explain itself gets the plugin's name. */
 export async function asPlugin<Result>(name: string, task: string, work: () => Result): Promise<Awaited<Result>> {
   try {
-    return await work();
+    return await within(LOADING_SECONDS, work);
   } catch (cause) {
     if (isXdpchainError(cause)) throw cause;
     const reason = cause instanceof Error ? cause.message : String(cause);

@@ -6,10 +6,13 @@ import { XdpchainError } from '../errors.js';
 import type { Finding } from '../model.js';
 import type { Member, PluginOrigin } from '../store/manifest.js';
 import type { Metric, Plugin } from './contract.js';
-import { asPlugin } from './failure.js';
+import { asPlugin, within } from './failure.js';
 import { type MemberHost, RunningMember } from './member.js';
 import { originOf, resolveOrigin } from './resolve.js';
 import { Supervisor } from './services.js';
+
+/** Half of what Prometheus allows a scrape by default. */
+const ANSWER_SECONDS = 5;
 
 interface InUse {
   plugin: Plugin;
@@ -97,7 +100,8 @@ export class PluginHost {
     for (const running of state.members.filter(({ plugin }) => plugin !== null)) {
       try {
         const { plugin, member, api } = await this.#open(running, undefined);
-        answers.push([running.name, ((await plugin[question]?.({ member, api })) ?? []) as Answers[Question]]);
+        const answer = await within(ANSWER_SECONDS, () => plugin[question]?.({ member, api }));
+        answers.push([running.name, (answer ?? []) as Answers[Question]]);
       } catch (error) {
         onFailure(running.name, error as Error);
       }

@@ -44,6 +44,8 @@ export class FollowedNamespace {
   }
 
   #adopt(namespace: Namespace): void {
+    // Read now, so that it is still known after the namespace has been closed.
+    void namespace.cookie;
     this.#open = { namespace, unwatch: namespace.watchInterfaces(this.#onLinks) };
   }
 }

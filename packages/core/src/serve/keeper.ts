@@ -4,6 +4,8 @@ import type { Chain, ChainOptions, ChangePlan } from '../api.js';
 import { changeTargets, openTarget, type Target } from '../config/apply.js';
 import type { Configuration, InterfaceConfiguration } from '../config/configuration.js';
 import type { Log } from '../log.js';
+import { bpffsPath } from '../site/bpffs.js';
+import { Leftovers } from './leftovers.js';
 
 /** What plugins' own commands change, such as draining a backend. It lasts until the next reload. */
 const TOLERATED_DIFFERENCES = new Set(['options', 'files', 'version']);
@@ -12,6 +14,8 @@ interface Held {
   readonly chain: Chain;
   /** What the handle was opened for. Another device or other settings need another handle. */
   readonly purpose: string;
+  readonly namespace: Namespace;
+  readonly ifindex: number;
   /** The attached programs when the chain was last found to be right. */
   verified?: string;
 }
@@ -33,6 +37,7 @@ function hasStrayed({ members, differences }: ChangePlan): boolean {
 export class Keeper {
   readonly #options: ChainOptions;
   readonly #log: Log;
+  readonly #leftovers: Leftovers;
   readonly #held = new Map<string, Held>();
   /** Why each interface that does not run its chain doesn't. */
   readonly #troubles = new Map<string, string>();
@@ -41,6 +46,7 @@ export class Keeper {
   constructor(options: ChainOptions, log: Log) {
     this.#options = options;
     this.#log = log;
+    this.#leftovers = new Leftovers(bpffsPath(options.bpffs));
   }
 
   /** The last one that was applied. */
@@ -61,7 +67,7 @@ export class Keeper {
   /** Applies all of it, to the interfaces that exist, or none of it. */
   async apply(configuration: Configuration, namespace: Namespace | undefined): Promise<ChangePlan[]> {
     const links = new Map(configuration.interfaces.map((wanted) => [wanted, namespace?.findInterface(wanted.name)]));
-    const plans = await this.#change(configuration, links);
+    const plans = await this.#change(configuration, links, namespace);
     this.#configuration = configuration;
     const listed = new Set(configuration.interfaces.map(({ name }) => name));
     for (const name of new Set([...this.#held.keys(), ...this.#troubles.keys()])) {
@@ -88,6 +94,7 @@ export class Keeper {
         this.#troubles.set(wanted.name, trouble);
       }
     }
+    await this.#leftovers.remove();
     return result;
   }
 
@@ -116,7 +123,7 @@ export class Keeper {
         return false;
       }
     }
-    await this.#change(configuration, new Map([[wanted, link]]));
+    await this.#change(configuration, new Map([[wanted, link]]), namespace);
     this.#log.info({ interface: wanted.name }, `The chain of ${wanted.name} has been put back as configured.`);
     return true;
   }
@@ -124,17 +131,18 @@ export class Keeper {
   async #change(
     configuration: Configuration,
     links: Map<InterfaceConfiguration, NetworkInterface | undefined>,
+    namespace: Namespace | undefined,
   ): Promise<ChangePlan[]> {
     const targets: Target[] = [];
     const opened = new Map<string, Held>();
     let plans: ChangePlan[];
     try {
       for (const [wanted, link] of links) {
-        if (!link) continue;
+        if (!link || !namespace) continue;
         const purpose = purposeOf(configuration, wanted, link);
         const held = this.#held.get(wanted.name);
         const { chain } = held?.purpose === purpose ? held : await openTarget(configuration, wanted, this.#options);
-        if (chain !== held?.chain) opened.set(wanted.name, { chain, purpose });
+        if (chain !== held?.chain) opened.set(wanted.name, { chain, purpose, namespace, ifindex: link.index });
         targets.push({ wanted, chain });
       }
       plans = await changeTargets(configuration, targets);
@@ -160,8 +168,10 @@ export class Keeper {
 
   async #release(name: string): Promise<void> {
     const held = this.#held.get(name);
+    if (!held) return;
     this.#held.delete(name);
-    await held?.chain
+    this.#leftovers.expect(held.namespace, held.ifindex);
+    await held.chain
       .close()
       .catch((error: unknown) => this.#log.warn({ interface: name, err: error }, `Letting go of ${name} failed.`));
   }
