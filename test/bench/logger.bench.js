@@ -29,6 +29,8 @@ const folder = mkdtempSync(join(tmpdir(), 'logger-bench-'));
 const file = join(folder, 'capture');
 const rig = createRig();
 const ns = (value) => `${value.toFixed(value < 100 ? 1 : 0)} ns`;
+const medians = (runs) =>
+  Object.fromEntries(Object.keys(runs[0]).map((key) => [key, median(runs.map((run) => run[key]))]));
 
 async function rejectedPacket() {
   const cases = {
@@ -48,7 +50,7 @@ async function rejectedPacket() {
   }
   const frames = makeFlows();
   const { subjects } = await timePrograms(programs, { frames });
-  // The harness costs more than these programs, and would hide a slow filter, so the kernel's own loop is used too.
+  // The harness costs more than these programs and would hide a slow filter, so the target uses the kernel's own loop.
   const repeated = Object.entries(programs).map(([name, program]) => [
     name,
     async () => ((await elapsed(() => program.testRun(frames[0], { repeat: 1e5 }))) * 1e6) / 1e5,
@@ -74,11 +76,12 @@ async function drainRate() {
     rmSync(file, { force: true });
     program.testRun(FRAME, { repeat: events });
     let delivered;
+    const cpuBefore = cpuNs(process.pid);
     const milliseconds = await elapsed(async () => {
       delivered = await read({ signal: AbortSignal.abort() });
     });
     if (delivered !== events) throw new Error(`${delivered} of ${events} events were delivered.`);
-    return events / milliseconds / 1000;
+    return { rate: events / milliseconds / 1000, cpu: (cpuNs(process.pid) - cpuBefore) / events };
   };
   const iterate = async (options) => {
     let count = 0;
@@ -88,10 +91,18 @@ async function drainRate() {
   const toFile = async (options) => (await log.capture(file, options)).delivered;
   const rates = await interleave(
     { file: () => rate(1_500_000, toFile), objects: () => rate(300_000, iterate) },
-    { rounds: 3 },
+    { rounds: 3, pick: medians },
   );
-  report('Draining a full ring to a file', rates.file, { unit: 'million events/s', atLeast: 2 });
-  report('Draining it through the iterator', rates.objects, { unit: 'million events/s' });
+  const unit = 'million events/s';
+  report('Draining a full ring to a file', rates.file.rate, {
+    unit,
+    atLeast: 2,
+    detail: `${ns(rates.file.cpu)} of CPU each`,
+  });
+  report('Draining it through the iterator', rates.objects.rate, {
+    unit,
+    detail: `${ns(rates.objects.cpu)} of CPU each`,
+  });
   program.close();
   await sandbox.close();
 }
@@ -154,9 +165,7 @@ async function captureFlood() {
   if (xdpdump)
     subjects.xdpdump = () => flood(empty, 'listening', [xdpdump, '-i', 'eth0', '--load-xdp-program', ...common]);
   else reportSkipped('Capture against xdpdump', 'xdpdump is not installed');
-  const pick = (runs) =>
-    Object.fromEntries(Object.keys(runs[0]).map((key) => [key, median(runs.map((run) => run[key]))]));
-  const { logger: own, ...peers } = await interleave(subjects, { rounds: 3, pick });
+  const { logger: own, ...peers } = await interleave(subjects, { rounds: 3, pick: medians });
   for (const [name, peer] of Object.entries(peers)) {
     const sameWork = !name.includes('without');
     const [atLeast, atMost] = sameWork ? [1, 1] : [];

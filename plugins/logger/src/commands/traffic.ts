@@ -64,7 +64,7 @@ async function watch<Total, Row>(context: CommandContext, view: View<Total, Row>
     const data = { time: Date.now(), interface: chain.interface, seconds: span, summary, [view.collect]: rows };
     const when = summary ? `Average over ${span.toFixed(1)} s` : new Date().toTimeString().slice(0, 8);
     const table = () => (rows.length ? formatTable(view.header, rows.map(view.cells)) : 'No traffic.');
-    context.report(data, () => `${when} on ${printable(chain.interface)}\n${table()}${summary ? '' : '\n'}`);
+    context.report(data, () => `${when} on ${printable(chain.interface)}\n${table()}${summary ? '' : '\n\n'}`);
   };
   context.ready(`counting ${view.collect} on ${chain.interface}`);
   let previous = first;
