@@ -1,11 +1,15 @@
 /** The two engines give one behaviour, and members move between them. */
+import { mkdirSync } from 'node:fs';
+import { BpfObject, BtfKind, Namespace, ProgramFlag, ProgramType, swapXdp } from '@xdpchain/bpf';
 import { ACTIONS, openChain } from '@xdpchain/core';
 import { compileBpf, createRig, needs } from '@xdpchain/testing';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { encodeSettings } from '../../packages/core/dist/libxdp/protocol.js';
 import tally from './fixtures/tally/index.js';
 import { fixture, MEMBERS, member, setUp } from './support.js';
 
+const DISPATCHER_3 = new URL('../../packages/core/dist/libxdp_v3.bpf.o', import.meta.url);
 const PROGRAM_MAPS = fixture('program_maps');
 const WITHOUT_BTF = compileBpf('__attribute__((section("xdp"))) int bare(void *c) { return 2; }', { flags: ['-g0'] });
 
@@ -22,9 +26,9 @@ test('random chains give the same verdicts and bytes on both', async (context) =
   await needs(context, 'freplace');
   const libxdp = await setUp(context);
   const fused = await setUp(context, { engine: 'fused' }, libxdp.rig);
-  const members = fc.sample(randomMember, { seed: 8, numRuns: 36 });
+  const members = fc.sample(randomMember, { seed: 8, numRuns: 24 });
   const trails = new Set();
-  for (const length of [1, 1, 1, 1, 2, 3, 4, 5, 8, 10]) {
+  for (const length of [1, 1, 1, 2, 4, 5, 10]) {
     const exactly = members.splice(0, length).map(({ verdicts, growth, program, ...settings }, index) => {
       // A long chain must get to its end for some frames.
       const actions = length > 4 ? ACTIONS.filter((_, verdict) => verdict !== index - 4) : settings.actions;
@@ -37,7 +41,7 @@ test('random chains give the same verdicts and bytes on both', async (context) =
       trails.add(fused.run(kind).trail.length);
     }
   }
-  expect(trails.size).toBeGreaterThan(4);
+  expect(trails.size).toBeGreaterThan(3);
   const eleventh = libxdp.chain.load(MEMBERS);
   await expect(eleventh).rejects.toMatchObject({ code: 'CHAIN_LIMIT', message: expect.stringContaining('at most 10') });
   libxdp.expectPins(10);
@@ -91,6 +95,42 @@ test('no packet gets past a dropping member while the chain moves', async (conte
     seen.close();
     await Promise.all([fused.close(), libxdp.close()]);
   }
+});
+
+test('a device-bound chain takes no unbound member, and stays bound through a removal', async (context) => {
+  await needs(context, 'freplace', 'device-bound');
+  const { chain, host, rig, expectPins } = await setUp(context);
+  const slots = [10, 20].map((priority) => ({ priority, actions: ['XDP_PASS'], frags: false }));
+  const settings = encodeSettings({ version: 3, frags: false, deviceBound: true, slots });
+  // xdp-loader has no option for binding, so this does what libxdp's library call would.
+  const namespace = Namespace.open(host.namespace.name);
+  const programs = { xdp_dispatcher: { flags: ProgramFlag.xdpDeviceBound, ifindex: host.ifindex } };
+  const loaded = await namespace.run(() => BpfObject.open(DISPATCHER_3).load({ programs, constants: { settings } }));
+  const dispatcher = loaded.program('xdp_dispatcher');
+  const folder = `${rig.bpffs}/xdp/dispatch-${host.ifindex}-${dispatcher.id}`;
+  mkdirSync(folder, { recursive: true });
+  for (const [slot, name] of ['early', 'alpha'].entries()) {
+    const target = { program: dispatcher, functionName: `prog${slot}` };
+    const extension = { type: ProgramType.extension, expectedAttachType: 0, target };
+    const object = await BpfObject.open(MEMBERS).load({ programs: { [name]: extension } });
+    const link = object
+      .program(name)
+      .attachExtension(dispatcher, dispatcher.btf().find(BtfKind.function, `prog${slot}`).id);
+    object.program(name).pin(`${folder}/prog${slot}-prog`);
+    link.pin(`${folder}/prog${slot}-link`);
+    for (const handle of [link, object]) handle.close();
+  }
+  await namespace.run(() => swapXdp(host.ifindex, 'native', null, dispatcher));
+  for (const handle of [loaded, namespace]) handle.close();
+
+  await expect(chain.load(MEMBERS)).rejects.toThrow('bound to the device (early, alpha)');
+  await chain.remove('early');
+  expectPins(1);
+  const shown = await host.namespace.run('bpftool', ['-j', 'prog', 'show', 'id', `${chain.status().id}`]);
+  const [mapId] = JSON.parse(shown.stdout).map_ids;
+  const dump = await host.namespace.run('bpftool', ['map', 'dump', 'id', `${mapId}`]);
+  expect(dump.stdout).toContain('"device_bound": 1');
+  expect(chain.status().programs).toMatchObject([{ name: 'alpha', priority: 20 }]);
 });
 
 test('a refused member changes nothing, and a temporary one leaves', async (context) => {

@@ -50,15 +50,18 @@ describe.for([
   });
 
   test('xdpchain joins a chain that the other began, and keeps its version and frags flags', async (context) => {
-    const { chain, loader, open, run, expectPins } = await share(context, { libxdpVersion: libxdpVersion ? 2 : 3 });
-    await loader('load', MEMBERS, '-n', 'jumbo', '-P', '60');
-    expect(chain.status()).toMatchObject({ engine: 'libxdp', frags: true });
-    const { id } = await chain.load(MEMBERS, { program: 'alpha' });
-    expect([chain.status().frags, run().trail]).toEqual([false, 'aj']);
+    const { chain, loader, idOf, open, run, expectPins } = await share(context, {
+      libxdpVersion: libxdpVersion ? 2 : 3,
+    });
+    await loader('load', MEMBERS, '-n', 'alpha', '-P', '60');
+    await chain.change({ add: [member('jumbo'), member('jumbo')] });
+    expect(chain.status()).toMatchObject({ engine: 'libxdp', frags: false });
+    expect(run().trail).toBe('jja');
     await expect((await open({ engine: 'fused' })).change({})).rejects.toMatchObject({ code: 'FOREIGN_PROGRAM' });
-    await chain.change({ add: [member('jumbo')] });
-    await loader('unload', '-i', String(id));
+    await loader('unload', '-i', idOf('alpha'));
     expect([chain.status().frags, run().trail]).toEqual([true, 'jj']);
+    await chain.remove(chain.status().programs[0].id);
+    expect([chain.status().frags, run().trail]).toEqual([true, 'j']);
     await chain.change({ remove: 'all' });
     expectPins(0);
   });

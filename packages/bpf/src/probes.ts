@@ -33,6 +33,10 @@ const FEATURES = {
     title: 'XDP metadata (Linux 4.15)',
     attempt: () => withProgram({ instructions: [asm.alu64('mov', 2, 0), asm.callHelper(ADJUST_META), ...drop] }),
   },
+  deviceBound: {
+    title: 'Device-bound XDP programs (Linux 6.3)',
+    attempt: () => withProgram({ flags: ProgramFlag.xdpDeviceBound }),
+  },
   liveFrames: {
     title: 'Live-frame test runs (Linux 5.18)',
     attempt: () => withProgram({}, (program) => program.testRun(Buffer.alloc(64), { live: {} })),

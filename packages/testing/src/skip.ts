@@ -31,6 +31,7 @@ const FEATURES = {
   freplace: { since: '5.10', probe: bpfFeature('freplace') },
   'live-frames': { since: '5.18', probe: bpfFeature('liveFrames') },
   metadata: { since: '4.15', probe: bpfFeature('metadata') },
+  'device-bound': { since: '6.3', probe: bpfFeature('deviceBound') },
   ipip: { since: '2.6', probe: device('type ipip local 192.0.2.1 remote 192.0.2.2') },
   ip6tnl: { since: '2.6', probe: device('type ip6tnl local 2001:db8::1 remote 2001:db8::2') },
   vlan: { since: '2.6', probe: device('link base type vlan id 1') },

@@ -110,7 +110,7 @@ export class ChainHandle implements Chain, TransactionHost {
     return this.readPins((state) => {
       const member = findMember(state, ref);
       if (member.revision === null) return openForeignMap(member, name);
-      return homeOf(state).revision(member).openMap(name, member.linear, member.name);
+      return homeOf(state).revision(member).openMap(name, member.twins, member.name);
     });
   }
 

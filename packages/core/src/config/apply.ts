@@ -30,11 +30,11 @@ export async function openTarget(
   wanted: InterfaceConfiguration,
   options: ChainOptions,
 ): Promise<Target> {
-  const { name, mode, engine } = wanted;
+  const { name, mode, engine, libxdpVersion } = wanted;
   try {
     return {
       wanted,
-      chain: await openChain(name, { ...options, mode, engine, pluginPaths: configuration.pluginPaths }),
+      chain: await openChain(name, { ...options, mode, engine, libxdpVersion, pluginPaths: configuration.pluginPaths }),
     };
   } catch (error) {
     throw placed(error, configuration.place(name));

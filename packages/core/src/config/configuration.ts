@@ -1,11 +1,12 @@
 import type { MemberSpec } from '../api.js';
-import type { EngineChoice, Mode } from '../model.js';
+import type { EngineChoice, LibxdpVersion, Mode } from '../model.js';
 
 export interface InterfaceConfiguration {
   readonly name: string;
   /** Each of these is undefined where the file leaves it as it is. */
   readonly mode: Mode | undefined;
   readonly engine: EngineChoice | undefined;
+  readonly libxdpVersion: LibxdpVersion | undefined;
   readonly counters: boolean | undefined;
   /** For `chain.change({ exactly })`: paths are absolute, plugins are loaded and their options are valid. */
   readonly members: MemberSpec[];

@@ -82,7 +82,7 @@ class Reader {
   async #readInterface(name: string): Promise<InterfaceConfiguration> {
     const path = ['interfaces', name];
     if (!/^[^\s/]+$/.test(name)) this.#report(path, "an interface's name has no spaces or slashes");
-    const { mode, engine, counters } = this.#check(path, interfaceKeys) ?? {};
+    const { mode, engine, libxdpVersion, counters } = this.#check(path, interfaceKeys) ?? {};
     const entries = this.#document.at([...path, 'programs']);
     const members: MemberSpec[] = [];
     const taken = new Map<unknown, KeyPath>();
@@ -94,7 +94,7 @@ class Reader {
       if ('plugin' in member) this.#claim(taken, member.plugin, [...here, 'plugin'], 'an interface runs a plugin once');
       if (member.name) this.#claim(taken, member.name, [...here, 'name'], 'each member needs its own name');
     }
-    return { name, mode, engine, counters, members };
+    return { name, mode, engine, libxdpVersion, counters, members };
   }
 
   #claim(taken: Map<unknown, KeyPath>, key: unknown, path: KeyPath, rule: string): void {

@@ -1,6 +1,6 @@
 /** The keys of a configuration. Their descriptions are what editors show. */
 import { z } from 'zod';
-import { ACTIONS, ENGINES, MAX_PRIORITY, MODES } from '../model.js';
+import { ACTIONS, ENGINES, LIBXDP_VERSIONS, MAX_PRIORITY, MODES } from '../model.js';
 
 export const FORMAT_VERSION = 1;
 
@@ -51,6 +51,9 @@ export const interfaceSchema = <Entry extends z.ZodType>(entry: Entry) =>
     engine: fromText(lowerCase, z.enum(ENGINES))
       .optional()
       .describe('Unless set, a running chain keeps its engine and a new one is fused.'),
+    libxdpVersion: fromText(numeric, z.literal(LIBXDP_VERSIONS))
+      .optional()
+      .describe("The version of a new libxdp dispatcher: the installed libxdp's unless set."),
     counters: toggle.optional().describe("Count each member's verdicts. Unless set, counters stay as they are."),
     programs: z.array(entry).describe('Exactly what the interface runs. An empty list takes the chain off.'),
   });

@@ -3,12 +3,12 @@ import { BpfMap, isSystemError, MapType, Program, ProgramFlag, VerifierError } f
 import { DISPATCHER_NAME } from '../chain/state.js';
 import type { BuildRequest, Dispatcher, Engine, MemberOutline } from '../engine.js';
 import { XdpchainError } from '../errors.js';
+import { ensureFlavour, programMapsOf, switchTwins } from '../member/twins.js';
 import { uniqueName } from '../store/files.js';
 import { bindManifest, type Member } from '../store/manifest.js';
 import type { Revision, StoredCode } from '../store/revision.js';
 import { analyse } from './analysis.js';
 import { COUNTERS_PIN, createCounters, openCounters } from './counters.js';
-import { ensureLinear, programMapsOf, switchTwins } from './linear.js';
 import { type Linked, link, type Part } from './linker.js';
 import { chooseCalled, costliest } from './placement.js';
 
@@ -131,13 +131,13 @@ class Build implements Disposable {
       const { id, tag } = program.info();
       Object.assign(member, { id, tag });
     }
-    const linear = member.frags && !this.#frags && programMapsOf(revision).length > 0;
-    if (linear !== member.linear) await switchTwins(revision, linear, site.namespace);
-    member.linear = linear;
+    const twins = member.frags && !this.#frags && programMapsOf(revision).length > 0 ? 'linear' : null;
+    await switchTwins(revision, member, twins, site.namespace);
+    member.twins = twins;
 
     const descriptors = new Map<string, number>();
     const mapFd = (name: string) => {
-      if (!descriptors.has(name)) descriptors.set(name, this.#own(revision.openMap(name, linear)).fd);
+      if (!descriptors.has(name)) descriptors.set(name, this.#own(revision.openMap(name, twins)).fd);
       return descriptors.get(name) as number;
     };
     const partOf = (code: StoredCode | null) => (code ? [{ member, revision, mapFd, code: analyse(code) }] : []);
@@ -162,7 +162,7 @@ class Build implements Disposable {
     const shape = { type: MapType.prog_array, keySize: 4, valueSize: 4, maxEntries: called.length };
     using calls = BpfMap.create({ name: 'xdpchain_calls', ...shape });
     for (const [index, { member, revision }] of called.entries()) {
-      const flavour = member.frags && !this.#frags ? await ensureLinear(revision) : revision.primary;
+      const flavour = await ensureFlavour(revision, member.frags && !this.#frags ? 'linear' : null, member);
       using program = flavour.openProgram(member.functionName);
       calls.set(index, program.fd);
     }

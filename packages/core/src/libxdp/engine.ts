@@ -6,7 +6,7 @@ import { XdpchainError } from '../errors.js';
 import { ACTIONS } from '../model.js';
 import { makeFolder } from '../store/files.js';
 import type { Member } from '../store/manifest.js';
-import { canKeep, loadExtension, rolesOf } from './extension.js';
+import { canKeep, type Extensions, loadExtensions, rolesOf } from './extension.js';
 import { installedVersion } from './installed.js';
 import { DispatchFolder, withLibxdpLock } from './pins.js';
 import { encodeSettings, LIBXDP_DISPATCHER, programFlags, type Settings, SLOTS, type Slot } from './protocol.js';
@@ -80,16 +80,7 @@ class Build implements Dispatcher {
     const deviceBound = this.#staysDeviceBound();
     this.program = await loadDispatcher({ version, frags, deviceBound, slots }, this.request);
 
-    const btf = this.program.btf();
-    for (const [index, occupant] of slots.entries()) {
-      const functionName = functionOf(index, slots);
-      const program = await this.#extensionFor(occupant, functionName);
-      this.#programs.push(program);
-      this.#link(program, btf?.find(BtfKind.function, functionName)?.id ?? 0, occupant.member);
-      const { member, role } = occupant;
-      if (role === rolesOf(member)[0])
-        this.members.push({ ...member, ...identify(program), placement: 'freplace', linear: false });
-    }
+    for (const member of members) await this.#place(member, slots);
   }
 
   /** Under libxdp's lock, so that nobody's `clean` takes the pins of a dispatcher that is not attached yet. */
@@ -122,34 +113,44 @@ class Build implements Dispatcher {
     );
   }
 
-  async #extensionFor({ member, role }: Occupant, functionName: string): Promise<Program> {
-    const { previous } = this.request;
-    const running = previous.members.find(({ identity }) => identity === member.identity);
-    const component = previous.libxdp?.components.find(
-      (other) => other.identity === member.identity && other.role === role,
+  async #place(member: Member, slots: Occupant[]): Promise<void> {
+    const places = slots.flatMap((slot, index) =>
+      slot.member === member ? [{ role: slot.role, index, functionName: functionOf(index, slots) }] : [],
     );
-    if (!running || !component || !canKeep(running, member)) {
-      return loadExtension(member, role, { program: this.program, functionName }, this.request);
-    }
-    const kept = unless(['ENOENT'], () => Program.fromId(component.id));
-    if (!kept) throw new LostRace();
-    return kept;
+    const targets = new Map(places.map(({ role, functionName }) => [role, { program: this.program, functionName }]));
+    const { programs, twins } = this.#kept(member) ?? (await loadExtensions(member, targets, this.request));
+    for (const { role, index } of places) this.#programs[index] = programs.get(role) as Program;
+    for (const { index, functionName } of places) this.#link(index, functionName, member);
+    const { id, tag } = ((programs.get('program') ?? programs.get('observer')) as Program).info();
+    this.members.push({ ...member, id, tag, twins, placement: 'freplace' });
   }
 
-  #link(program: Program, typeId: number, { name }: Member): void {
+  /** The programs that run the member now, if they will do. */
+  #kept(member: Member): Extensions | undefined {
+    const { previous } = this.request;
+    const running = previous.members.find(({ identity }) => identity === member.identity);
+    const components = previous.libxdp?.components.filter(({ identity }) => identity === member.identity) ?? [];
+    if (!running || components.length !== rolesOf(member).length || !canKeep(running, member)) return undefined;
+    const programs = new Map<Role, Program>();
+    for (const { id, role } of components) {
+      const program = unless(['ENOENT'], () => Program.fromId(id));
+      if (program) programs.set(role, program);
+    }
+    if (programs.size === components.length) return { programs, twins: member.twins };
+    for (const program of programs.values()) program.close();
+    throw new LostRace();
+  }
+
+  #link(slot: number, functionName: string, { name }: Member): void {
+    const typeId = this.program.btf()?.find(BtfKind.function, functionName)?.id ?? 0;
     try {
-      this.#links.push(program.attachExtension(this.program, typeId));
+      this.#links[slot] = (this.#programs[slot] as Program).attachExtension(this.program, typeId);
     } catch (cause) {
       if (!isSystemError(cause, 'EINVAL', 'EBUSY', 'EPERM', 'ENOTSUPP')) throw cause;
       const message = `The kernel won't link ${name} to a new dispatcher (${cause.code}). Unload it and load it again.`;
       throw new XdpchainError('ATTACH_FAILED', message, { cause });
     }
   }
-}
-
-function identify(program: Program): Pick<Member, 'id' | 'tag'> {
-  const { id, tag } = program.info();
-  return { id, tag };
 }
 
 export const libxdpEngine: Engine = {

@@ -60,7 +60,7 @@ function foreignMember({ name, id, tag }: ProgramInfo, slot: Slot, number: numbe
     identity: `foreign-${id}`,
     slot: number,
     revision: null,
-    linear: false,
+    twins: null,
     temporary: false,
     companions: [],
     plugin: null,

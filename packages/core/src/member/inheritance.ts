@@ -23,7 +23,7 @@ export class Predecessor implements Disposable {
   ) {}
 
   map<Key = unknown, Value = unknown>(name: string): BpfMap<Key, Value> {
-    const map = this.#maps.get(name) ?? this.revision.openMap(name, this.member.linear, this.member.name);
+    const map = this.#maps.get(name) ?? this.revision.openMap(name, this.member.twins, this.member.name);
     this.#maps.set(name, map);
     return map as BpfMap<Key, Value>;
   }
@@ -87,7 +87,7 @@ export function inherit(previous: Predecessor, successor: Successor): Inheritanc
     const change = describeChange(before, shapeOf(spec, preparation));
     const migration = change === undefined ? undefined : preparation.migrations?.[name];
     // libbpf writes the object's own programs into a program array, which the old member must not see.
-    const needsOwn = spec.type === MapType.prog_array || member.linear || member.frags !== successor.frags;
+    const needsOwn = spec.type === MapType.prog_array || member.twins !== null || member.frags !== successor.frags;
 
     if (migration) {
       transfers.push((loaded) => migration(previous.map(name), loaded.map(name)));
@@ -102,7 +102,7 @@ export function inherit(previous: Predecessor, successor: Successor): Inheritanc
       );
     } else if (holdsPrograms(spec) && needsOwn) {
       transfers.push((loaded) => {
-        const running = member.linear ? revision.linear : revision.primary;
+        const running = revision.flavour(member.twins);
         const translate = translateByName(running, (program) => loaded.programs.get(program)?.duplicate());
         copyProgramMap(previous.map(name), loaded.map(name), { namespace, translate, mirror: false });
       });

@@ -1,5 +1,6 @@
 /** Loads a member's stored object again, on the same maps, as another kind of program. */
 import { type BpfMap, BpfObject, type LoadedBpfObject, type LoadOptions } from '@xdpchain/bpf';
+import type { Twins } from '../store/manifest.js';
 import type { Revision } from '../store/revision.js';
 
 /** libbpf sets the frags flag from the section's name and can't be told otherwise, so the name is changed. */
@@ -18,7 +19,7 @@ function withoutInitialSlots(elf: Buffer): Buffer {
 export async function reload(
   revision: Revision,
   programs: NonNullable<LoadOptions['programs']>,
-  freshMaps: string[] = [],
+  { freshMaps = [], twins = null }: { freshMaps?: string[]; twins?: Twins } = {},
 ): Promise<LoadedBpfObject> {
   const { label, maps } = revision.record;
   const reuseMaps: Record<string, BpfMap> = {};
@@ -26,7 +27,7 @@ export async function reload(
   try {
     for (const [name, { maxEntries }] of Object.entries(maps)) {
       if (freshMaps.includes(name)) mapSizes[name] = maxEntries;
-      else reuseMaps[name] = revision.primary.openMap(name);
+      else reuseMaps[name] = revision.openMap(name, twins);
     }
     const elf = withoutFragsSections(revision.elf());
     return await BpfObject.open(freshMaps.length > 0 ? elf : withoutInitialSlots(elf), label).load({

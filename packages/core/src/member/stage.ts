@@ -164,7 +164,7 @@ export async function stageMember(
     decides: program !== null,
     observes: observer !== null,
     revision: uniqueName(),
-    linear: false,
+    twins: null,
     companions,
     plugin: wanted.source?.origin ?? null,
     digests: digestsOf(wanted, running),

@@ -66,7 +66,7 @@ export class RunningMember implements PluginMember<unknown> {
 
   map<Key, Value>(name: string): BpfMap<Key, Value> {
     return this.#reading(({ revision, member }) => {
-      const map = this.#maps.get(name) ?? revision.openMap(name, member.linear, member.name);
+      const map = this.#maps.get(name) ?? revision.openMap(name, member.twins, member.name);
       this.#maps.set(name, map);
       return map as BpfMap<Key, Value>;
     });
@@ -122,11 +122,11 @@ export class RunningMember implements PluginMember<unknown> {
     if (before && attachedIds(before.state.link) === attachedIds(link)) return before;
     const state = readState(this.#host.site, link);
     const member = findPluginMember(state, this.name);
-    const isSameLoad = before?.member.revision === member.revision && before.member.linear === member.linear;
+    const isSameLoad = before?.member.revision === member.revision && before.member.twins === member.twins;
     const revision = isSameLoad ? before.revision : homeOf(state).revision(member);
     for (const [name, map] of isSameLoad ? [] : this.#maps) {
       using now = revision.primary.hasMap(name)
-        ? unless(['ENOENT'], () => revision.openMap(name, member.linear))
+        ? unless(['ENOENT'], () => revision.openMap(name, member.twins))
         : undefined;
       if (now?.info.id === map.info.id) continue;
       map.close();

@@ -25,6 +25,12 @@ export interface Digests {
   files: string;
 }
 
+/**
+ * Which twins of its program-holding maps a member runs on, if any: `linear` ones in a chain that is not frags-aware, or
+ * `extension` ones where the kernel counts freplace programs as having no attach type.
+ */
+export type Twins = 'linear' | 'extension' | null;
+
 export interface Member {
   name: string;
   functionName: string;
@@ -45,8 +51,7 @@ export interface Member {
   slot: number;
   /** The folder of its pins; null for another tool's program. */
   revision: string | null;
-  /** It runs on the twins of its program-holding maps, made for a chain that is not frags-aware. */
-  linear: boolean;
+  twins: Twins;
   temporary: boolean;
   companions: Companion[];
   plugin: PluginOrigin | null;

@@ -11,6 +11,7 @@ import {
 import { XdpchainError } from '../errors.js';
 import { pinBlob, readPinnedBlob } from './blob.js';
 import { entriesOf, fs, makeFolder, path, pinName, remove } from './files.js';
+import type { Twins } from './manifest.js';
 
 export interface MapShape {
   type: number;
@@ -84,17 +85,14 @@ export class Flavour {
 export class Revision {
   /** The object as it was loaded first. Its program gives the member its ID. */
   readonly primary: Flavour;
-  /** A frags-aware object loaded again without that flag, when a chain needs it so. */
-  readonly linear: Flavour;
   #record: RevisionRecord | undefined;
 
   constructor(readonly folder: string) {
-    this.primary = this.flavour('primary');
-    this.linear = this.flavour('linear');
+    this.primary = this.flavour(null);
   }
 
-  flavour(name: string): Flavour {
-    return new Flavour(path.join(this.folder, name));
+  flavour(twins: Twins): Flavour {
+    return new Flavour(path.join(this.folder, twins ?? 'primary'));
   }
 
   async store(record: RevisionRecord, elf: Uint8Array, loaded: LoadedBpfObject): Promise<void> {
@@ -131,17 +129,14 @@ export class Revision {
     return zlib().inflateSync(this.#read('elf'));
   }
 
-  /** The map that packets see. `linear` is the member's flag in the manifest. */
-  openMap<Key = unknown, Value = unknown>(
-    name: string,
-    linear: boolean,
-    memberName = 'The member',
-  ): BpfMap<Key, Value> {
+  /** The map that packets see. `twins` is the member's, from the manifest. */
+  openMap<Key = unknown, Value = unknown>(name: string, twins: Twins, memberName = 'The member'): BpfMap<Key, Value> {
     if (!this.primary.hasMap(name) && !Object.hasOwn(this.record.maps, name)) {
       const names = Object.keys(this.record.maps).join(', ') || 'none';
       throw new XdpchainError('MAP_NOT_FOUND', `${memberName} has no map "${name}". It has: ${names}.`);
     }
-    return (linear && this.linear.hasMap(name) ? this.linear : this.primary).openMap(name);
+    const flavour = this.flavour(twins);
+    return (flavour.hasMap(name) ? flavour : this.primary).openMap(name);
   }
 
   #read(blob: string): Buffer {
