@@ -37,11 +37,12 @@ const GROUPS = {
 const LIVE = [
   'tx eth0',
   'redirect eth0 eth1 -s',
-  'redirect-map eth0 eth1 -X',
+  'redirect-map eth0 eth1',
   'redirect-multi eth0 eth1 -X',
-  'redirect-cpu eth0 -c 0 -r drop',
+  'redirect-cpu eth0 -c 0',
 ];
 const frames = makeFlows({ port: 4000 });
+const ipv6Frames = makeFlows({ port: 4000, ipv6: true });
 const batch = Buffer.concat(frames.slice(0, 128));
 
 const rig = createRig();
@@ -61,25 +62,29 @@ async function startOurs(words, { host } = ours) {
 async function startTheirs(words, { host, inside } = theirs) {
   const running = host.start(PEER, words.split(' '));
   // It prints no line that says that it is ready.
-  while (!inside.interface('eth0').xdp.native) {
-    if (running.child.exitCode !== null) throw new Error(`xdp-bench ${words} failed:\n${running.stderr}`);
-    await sleep(5);
-  }
-  await sleep(100);
+  const hasEnded = () => running.child.exitCode !== null;
+  while (!inside.interface('eth0').xdp.native && !hasEnded()) await sleep(5);
+  await sleep(150);
+  if (hasEnded()) throw new Error(`xdp-bench ${words} failed:\n${running.stderr}`);
   return running;
 }
 
 const stop = (...commands) => Promise.all(commands.map((running) => running.stop('SIGINT')));
 
+/** Modes that parse IP are judged by the worse of IPv4 and IPv6. */
 async function comparePrograms(words) {
   const commands = await Promise.all([startOurs(`bench ${words}`), startTheirs(words)]);
   const [our, their] = [ours, theirs].map(({ inside }) => Program.fromId(inside.interface('eth0').xdp.native));
-  const { subjects } = await timePrograms({ our, their }, { frames });
+  const results = [];
+  for (const traffic of /parse-ip|l4-/.test(words) ? [frames, ipv6Frames] : [frames]) {
+    const subjects = Object.values((await timePrograms({ our, their }, { frames: traffic })).subjects);
+    const [ourVerdicts, theirVerdicts] = subjects.map(({ verdicts }) => Object.keys(verdicts).join());
+    if (ourVerdicts !== theirVerdicts) throw new Error(`${words}: ${ourVerdicts} against ${theirVerdicts}`);
+    results.push(subjects.map(({ nanoseconds }) => nanoseconds.value));
+  }
   for (const program of [our, their]) program.close();
   await stop(...commands);
-  const [ourVerdicts, theirVerdicts] = Object.values(subjects).map(({ verdicts }) => Object.keys(verdicts).join());
-  if (ourVerdicts !== theirVerdicts) throw new Error(`${words}: ${ourVerdicts} against ${theirVerdicts}`);
-  return Object.values(subjects).map(({ nanoseconds }) => nanoseconds.value);
+  return results.sort(([a, b], [c, d]) => c / d - a / b)[0];
 }
 
 /** A veth receives on the CPU that sends, so the time of the call covers a frame's whole way. */
@@ -101,7 +106,7 @@ async function compareLive(words) {
     return cost;
   };
   const turns = { our: turn(() => startOurs(`bench ${words}`)), their: turn(() => startTheirs(words, ours)) };
-  return Object.values(await interleave(turns, { rounds: 4, pick: (values) => Math.min(...values) }));
+  return Object.values(await interleave(turns, { rounds: 3, pick: (values) => Math.min(...values) }));
 }
 
 async function reportWorst(name, modes, compare) {

@@ -60,10 +60,20 @@ static __always_inline int parse_ip_direct(struct xdp_md *ctx)
 
 	if (!parse_ethernet(&cursor, &link))
 		return -1;
-	if (link.ethertype == ETH_P_IP)
-		return parse_ipv4(&cursor, &ip) ? 0 : -1;
-	if (link.ethertype == ETH_P_IPV6)
+	if (link.ethertype == ETH_P_IP) {
+		struct iphdr *ipv4 = cursor_peek(&cursor, sizeof(*ipv4));
+
+		return ipv4 && cursor.at + ipv4->ihl * 4 <= cursor.end ? 0 : -1;
+	}
+	if (link.ethertype == ETH_P_IPV6) {
+		struct ipv6hdr *ipv6 = cursor_peek(&cursor, sizeof(*ipv6));
+
+		if (!ipv6)
+			return -1;
+		if (ipv6->nexthdr == IPPROTO_UDP || ipv6->nexthdr == IPPROTO_TCP)
+			return 0;
 		return parse_ipv6(&cursor, &ip) ? 0 : -1;
+	}
 	return 0;
 }
 

@@ -71,13 +71,15 @@ static __always_inline int swap_macs_by_helpers(struct xdp_md *ctx)
 {
 	struct ethernet ethernet;
 
-	if (bpf_xdp_load_bytes(ctx, 0, &ethernet, sizeof(ethernet)))
+	if (__builtin_expect(bpf_xdp_load_bytes(ctx, 0, &ethernet, sizeof(ethernet)), 0))
 		return -1;
 	/* Unlike the packet, the stack allows only aligned access. */
 #pragma unroll
 	for (int i = 0; i < 3; i++)
 		SWAP(__u16, ethernet.destination + i, ethernet.source + i);
-	return bpf_xdp_store_bytes(ctx, 0, &ethernet, sizeof(ethernet)) ? -1 : 0;
+	/* It can't fail where the load did not. */
+	bpf_xdp_store_bytes(ctx, 0, &ethernet, 2 * ETH_ALEN);
+	return 0;
 }
 
 static __always_inline int set_source_mac(struct xdp_md *ctx, const volatile __u16 *mac)

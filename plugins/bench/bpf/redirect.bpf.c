@@ -21,16 +21,11 @@ struct {
 	__type(value, struct bpf_devmap_val);
 } outputs SEC(".maps");
 
-struct mac {
-	__u16 words[3];
-};
-
-struct {
-	__uint(type, BPF_MAP_TYPE_HASH);
-	__uint(max_entries, MAX_DEVICES);
-	__type(key, __u32);
-	__type(value, struct mac);
-} output_macs SEC(".maps");
+/* Searching so few is quicker than hashing. */
+const volatile struct device {
+	__u32 ifindex;
+	__u16 mac[3];
+} devices[MAX_DEVICES] = {};
 
 SEC("xdp.frags")
 int redirect(struct xdp_md *ctx)
@@ -77,9 +72,11 @@ SEC("xdp/devmap")
 int multi_forward(struct xdp_md *ctx)
 {
 	__u32 ifindex = ctx->egress_ifindex;
-	struct mac *mac = bpf_map_lookup_elem(&output_macs, &ifindex);
 
-	return mac ? set_source_mac(ctx, mac->words) : XDP_PASS;
+	for (int i = 0; i < MAX_DEVICES; i++)
+		if (devices[i].ifindex == ifindex)
+			return set_source_mac(ctx, devices[i].mac);
+	return XDP_PASS;
 }
 
 SEC("xdp/devmap")

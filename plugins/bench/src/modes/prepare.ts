@@ -2,7 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { type LoadedObject, type Preparation, type PrepareContext, XdpchainError } from '@xdpchain/core';
 import type { NetworkInterface } from '@xdpchain/core/bpf';
-import { type BenchOptions, MAX_CPUS } from './options.js';
+import { type BenchOptions, MAX_CPUS, MAX_DEVICES } from './options.js';
 
 type Context = PrepareContext<BenchOptions>;
 
@@ -56,13 +56,18 @@ function prepareMulti(context: Context): Preparation {
     object: objectOf('redirect'),
     program: 'redirect_multi',
     extraPrograms: egressProgram ? [egressProgram] : [],
-    freshMaps: ['.bss', 'outputs', 'output_macs'],
+    constants: {
+      devices: Array.from({ length: MAX_DEVICES }, (_, at) => {
+        const output = outputs[at];
+        return output ? { ifindex: output.index, mac: macOf(output) } : {};
+      }),
+    },
+    freshMaps: ['.bss', 'outputs'],
     fill(loaded) {
       for (const output of outputs) {
         context.namespace.run(() =>
           loaded.map('outputs').set(output.index, entry(output.index, loaded, egressProgram)),
         );
-        loaded.map('output_macs').set(output.index, macOf(output));
       }
     },
   };
