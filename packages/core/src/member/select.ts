@@ -19,7 +19,9 @@ export function isChainable(program: ProgramSpec): boolean {
 }
 
 export function selectProgram(object: BpfObject, choice: { program?: string; section?: string } = {}): ProgramSpec {
-  const { label, programs } = object;
+  const { label } = object;
+  // Some versions of libbpf take a lone function there for a program, and later ones don't.
+  const programs = object.programs.filter(({ section }) => section !== '.text');
   if (programs.length === 0) {
     throw new XdpchainError(
       'OBJECT_OUTDATED',
