@@ -2,7 +2,13 @@ import { type Descriptor, native } from '@xdpchain/native';
 
 /** Owns one descriptor. `close()` is repeatable, and any other use after it throws. */
 export class Handle implements Disposable {
-  constructor(readonly descriptor: Descriptor) {}
+  /** @alpha */
+  readonly descriptor: Descriptor;
+
+  /** @alpha */
+  constructor(descriptor: Descriptor) {
+    this.descriptor = descriptor;
+  }
 
   /** The descriptor's number, to store in a map. It is valid until `close()`. */
   get fd(): number {

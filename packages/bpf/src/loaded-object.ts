@@ -56,6 +56,7 @@ export class LoadedBpfObject implements Disposable {
     return required(this.programs, 'program', name);
   }
 
+  /** @alpha */
   code(name: string): RelocatedCode {
     const instructions = decodeInstructions(required(this.#instructions, 'program', name));
     const maps: string[] = [];

@@ -65,7 +65,9 @@ const LOG_STATISTICS = 4;
 export class BpfObject {
   readonly programs: readonly ProgramSpec[];
   readonly maps: readonly MapSpec[];
+  /** @alpha */
   readonly btf: Btf | null;
+  /** @alpha */
   readonly variables = new Map<string, Variable>();
 
   static open(source: string | URL | Uint8Array, label?: string): BpfObject {

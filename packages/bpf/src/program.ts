@@ -101,6 +101,7 @@ export class Program extends Pinnable {
     return { ...info, name: whole.startsWith(info.name) ? whole : info.name, tag: tag.toString('hex') };
   }
 
+  /** @alpha */
   btf(): Btf | null {
     const { btfId } = native.programInfo(this.descriptor);
     return btfId === 0 ? null : new Btf(native.btfById(btfId));
@@ -110,7 +111,7 @@ export class Program extends Pinnable {
     return new Program(native.duplicate(this.fd));
   }
 
-  /** Keeps a map that the program doesn't use alive with it, and lists it among its maps. */
+  /** Keeps a map that the program doesn't use alive with it, and lists it among its maps. @alpha */
   bindMap(map: BpfMap): void {
     native.programBindMap(this.descriptor, map.descriptor);
   }
@@ -130,7 +131,7 @@ export class Program extends Pinnable {
     return new Link(native.rawTracepointOpen(this.descriptor, name));
   }
 
-  /** Puts an extension in the place of a function of `target`. */
+  /** Puts an extension in the place of a function of `target`. @alpha */
   attachExtension(target: Program, typeId: number): Link {
     return new Link(native.linkCreate(this.descriptor, { target: target.fd, attachType: 0, targetTypeId: typeId }));
   }

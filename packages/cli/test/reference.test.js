@@ -92,7 +92,7 @@ test("the man page has no roff warnings, and a plugin's text stays text", async 
     encoding: 'utf8',
   });
   expect(stderr).toBe('');
-  expect(stdout).toContain('xdpchain load [options] <ifname> <file-or-plugin...>');
+  expect(stdout).toContain('xdpchain load [options] <ifname> [file-or-plugin...]');
   expect(stdout).toContain('--netns <name>');
   expect(stdout).toContain(AWKWARD.replaceAll('`', ''));
 });

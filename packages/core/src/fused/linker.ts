@@ -35,8 +35,8 @@ export interface Linked {
 }
 
 export const OUTCOME_MAP = '.data.outcome';
-/** Below the observers' own stack: the outcome, the verdict where they can't reach it, and the context. */
-export const OBSERVER_EXTRA_STACK = 32;
+/** Below the observers' own stack: the outcome, then r0 to r3 where they can't reach them. */
+export const OBSERVER_EXTRA_STACK = 48;
 
 const [XDP_ABORTED, XDP_PASS] = [ACTIONS.indexOf('XDP_ABORTED'), ACTIONS.indexOf('XDP_PASS')];
 const from = (register: number) => ({ register });
@@ -108,22 +108,21 @@ class Linker {
     });
   }
 
+  /** Each observer gets the outcome afresh, since the one before it may have written there. */
   #runObservers(): void {
     const { observers } = this.layout;
     const outcome = -(Math.max(...observers.map(({ code }) => code.stackBytes)) + 16);
-    const [verdict, context] = [outcome - 8, outcome - 16];
-    this.#out.emit(
-      asm.store(4, FRAME_POINTER, outcome, from(0)),
-      asm.store(4, FRAME_POINTER, outcome + 4, from(2)),
-      asm.store(4, FRAME_POINTER, outcome + 8, from(3)),
-      asm.store(8, FRAME_POINTER, verdict, from(0)),
-    );
-    if (observers.length > 1) this.#out.emit(asm.store(8, FRAME_POINTER, context, from(1)));
+    const saved = [0, 1, 2, 3].map((register) => ({ register, slot: outcome - 8 * (register + 1) }));
+    const restore = ({ register, slot }: (typeof saved)[number]) => asm.load(8, register, FRAME_POINTER, slot);
+    for (const { register, slot } of observers.length > 1 ? saved : saved.slice(0, 1)) {
+      this.#out.emit(asm.store(8, FRAME_POINTER, slot, from(register)));
+    }
     for (const part of observers) {
-      if (part !== observers[0]) this.#out.emit(asm.load(8, 1, FRAME_POINTER, context));
+      if (part !== observers[0]) this.#out.emit(...saved.map(restore));
+      this.#out.emit(...[0, 2, 3].map((register, field) => asm.store(4, FRAME_POINTER, outcome + 4 * field, from(register))));
       this.#inline(part, outcome);
     }
-    this.#out.emit(asm.load(8, 0, FRAME_POINTER, verdict));
+    this.#out.emit(...saved.slice(0, 1).map(restore));
   }
 
   /** Every instruction keeps its place in its function, so the member's own jumps stay right. */
