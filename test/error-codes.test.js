@@ -7,7 +7,11 @@ import { sourcesOf } from './support/sources.js';
 
 const matches = (text, pattern) => [...text.matchAll(pattern)].map(([, code]) => code);
 const documentedIn = (page) => matches(readFileSync(join(ROOT, page), 'utf8'), /^\| `([A-Z_]+)` +\|/gm);
-const sourceOf = (folders) => folders.flatMap(sourcesOf).map(({ text }) => text).join('\n');
+const sourceOf = (folders) =>
+  folders
+    .flatMap(sourcesOf)
+    .map(({ text }) => text)
+    .join('\n');
 
 const SHARED = ['native', 'packages/bpf', 'packages/core', 'packages/cli'];
 const PAGES = [

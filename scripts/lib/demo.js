@@ -51,7 +51,10 @@ async function startBackends() {
 
 step('Chain the four plugins and a plain XDP object on a veth between two new namespaces');
 peer.namespace.ip(`address add ${ATTACKER}/24 dev ${peer.name}`);
-copyFileSync(compileBpf(new URL('../../examples/no-telnet.bpf.c', import.meta.url)), join(rig.directory, 'no-telnet.o'));
+copyFileSync(
+  compileBpf(new URL('../../examples/no-telnet.bpf.c', import.meta.url)),
+  join(rig.directory, 'no-telnet.o'),
+);
 const configuration = `version: 1
 interfaces:
   eth0:

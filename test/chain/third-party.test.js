@@ -1,7 +1,7 @@
 // Programs that nobody here wrote give the same verdicts, bytes and maps in a chain as alone.
 import { readdirSync } from 'node:fs';
 import { basename, join } from 'node:path';
-import { AttachType, BpfObject, MapType, onCpu, Opcode, ProgramType } from '@xdpchain/bpf';
+import { AttachType, BpfObject, MapType, Opcode, onCpu, ProgramType } from '@xdpchain/bpf';
 import { ACTIONS, openSandbox } from '@xdpchain/core';
 import { buildArp, buildFragments, buildFrame, buildPacket, needsFile } from '@xdpchain/testing';
 import { afterEach, expect, test, vi } from 'vitest';
@@ -67,7 +67,9 @@ async function compare(subject, { called }) {
   ];
   try {
     if (!alone) {
-      await expect(sandbox.change({ add }), title).rejects.toMatchObject({ code: expect.stringMatching(/^(VERIFIER_REFUSED|LOAD_FAILED|PERMISSION_DENIED)$/) });
+      await expect(sandbox.change({ add }), title).rejects.toMatchObject({
+        code: expect.stringMatching(/^(VERIFIER_REFUSED|LOAD_FAILED|PERMISSION_DENIED)$/),
+      });
       return 'refused';
     }
     await sandbox.change({ add, counters: true });
@@ -109,7 +111,9 @@ test("Debian's libxdp1 objects", async () => {
 });
 
 test('the objects in XDPCHAIN_TEST_OBJECTS', { timeout: 600_000 }, async (context) => {
-  const placements = await compareAll(needsFile(context, process.env.XDPCHAIN_TEST_OBJECTS, 'a folder of XDP objects in XDPCHAIN_TEST_OBJECTS'));
+  const placements = await compareAll(
+    needsFile(context, process.env.XDPCHAIN_TEST_OBJECTS, 'a folder of XDP objects in XDPCHAIN_TEST_OBJECTS'),
+  );
   const others = placements.filter(({ placement }) => placement !== 'inline');
   for (const { object, program, placement } of others) console.log(`${placement}: ${program} of ${basename(object)}`);
   console.log(`${placements.length - others.length} of ${placements.length} programs are inlined`);

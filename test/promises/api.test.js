@@ -15,7 +15,13 @@ const ENTRIES = [
 
 function declarationsOf(folder, module, scratch) {
   const entry = join(ROOT, folder, 'dist', `${module}.d.ts`);
-  const compilerOptions = { module: 'nodenext', target: 'es2023', lib: ['esnext'], types: ['node'], skipLibCheck: true };
+  const compilerOptions = {
+    module: 'nodenext',
+    target: 'es2023',
+    lib: ['esnext'],
+    types: ['node'],
+    skipLibCheck: true,
+  };
   const configuration = ExtractorConfig.prepare({
     packageJsonFullPath: join(ROOT, folder, 'package.json'),
     configObject: {

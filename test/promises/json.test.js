@@ -8,7 +8,8 @@ import { portFilter } from '../support/programs.js';
 function collect(value, path, leaves) {
   if (Array.isArray(value) && value.length > 0) for (const item of value) collect(item, `${path}[]`, leaves);
   else if (Array.isArray(value)) leaves.add(`${path}: array`);
-  else if (value === null || typeof value !== 'object') leaves.add(`${path}: ${value === null ? 'null' : typeof value}`);
+  else if (value === null || typeof value !== 'object')
+    leaves.add(`${path}: ${value === null ? 'null' : typeof value}`);
   else for (const [key, item] of Object.entries(value)) collect(item, `${path}.${key}`, leaves);
   return leaves;
 }
@@ -31,7 +32,10 @@ test('commands print the JSON that their snapshot describes', { timeout: 120_000
   const record = async (line, { namespace } = host) => {
     const args = line.split(' ').map((word) => (word === 'OBJECT' ? portFilter() : word));
     const { code, stdout, stderr } = await namespace.xdpchain([...args, '--json'], { cwd: rig.directory });
-    const printed = (stdout || stderr).trim().split('\n').map((text) => JSON.parse(text));
+    const printed = (stdout || stderr)
+      .trim()
+      .split('\n')
+      .map((text) => JSON.parse(text));
     const leaves = printed.reduce((all, value) => collect(value, '', all), new Set());
     sections.push([`$ xdpchain ${line} (exit ${code})`, ...[...leaves].sort()].join('\n'));
   };
@@ -69,5 +73,7 @@ test('commands print the JSON that their snapshot describes', { timeout: 120_000
   ]) {
     await record(line);
   }
-  await expect(`${sections.join('\n\n')}\n`).toMatchFileSnapshot(fileURLToPath(new URL('api/json.txt', import.meta.url)));
+  await expect(`${sections.join('\n\n')}\n`).toMatchFileSnapshot(
+    fileURLToPath(new URL('api/json.txt', import.meta.url)),
+  );
 });

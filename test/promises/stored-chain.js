@@ -23,7 +23,8 @@ function dumpMap(map) {
     for (let index = 0; index < count; index++) {
       const value = values.subarray(index * map.rawValueSize).subarray(0, valueSize);
       const isImplied = [MapType.array, MapType.percpu_array].includes(type) && !value.some(Boolean);
-      if (!isImplied) entries.push([keys.toString('hex', index * keySize, (index + 1) * keySize), value.toString('base64')]);
+      if (!isImplied)
+        entries.push([keys.toString('hex', index * keySize, (index + 1) * keySize), value.toString('base64')]);
     }
   }
   map.close();
@@ -44,8 +45,16 @@ function createBlob(name, bytes) {
   const whole = Buffer.alloc(valueSize * maxEntries);
   whole.writeUInt32LE(bytes.length);
   whole.set(bytes, 4);
-  const map = BpfMap.create({ name, type: MapType.array, keySize: 4, valueSize, maxEntries, flags: MapFlag.readOnlyProgram });
-  for (let index = 0; index < maxEntries; index++) map.set(index, whole.subarray(index * valueSize).subarray(0, valueSize));
+  const map = BpfMap.create({
+    name,
+    type: MapType.array,
+    keySize: 4,
+    valueSize,
+    maxEntries,
+    flags: MapFlag.readOnlyProgram,
+  });
+  for (let index = 0; index < maxEntries; index++)
+    map.set(index, whole.subarray(index * valueSize).subarray(0, valueSize));
   map.freeze();
   return map;
 }
@@ -101,7 +110,8 @@ async function restoreRevision({ record, code, elf, maps }, folder) {
   const { id } = loaded.program(record.program ?? record.observer);
   for (const [name, program] of loaded.programs) pin(program, join(folder, 'primary/programs', name));
   const blobs = { record: JSON.stringify(record), code: JSON.stringify(code), elf: Buffer.from(elf, 'base64') };
-  for (const [name, bytes] of Object.entries(blobs)) pin(createBlob('xdpchain_blob', Buffer.from(bytes)), join(folder, name));
+  for (const [name, bytes] of Object.entries(blobs))
+    pin(createBlob('xdpchain_blob', Buffer.from(bytes)), join(folder, name));
   return id;
 }
 
@@ -145,5 +155,8 @@ if (process.argv[1] === fileURLToPath(import.meta.url)) {
   await chain.close();
   mkdirSync(STORED, { recursive: true });
   // As if it had been installed elsewhere, and has been upgraded since.
-  writeFileSync(file, brotliCompressSync(text.replaceAll(ROOT.replace(/\/$/, ''), '/opt/xdpchain').replaceAll(rig.bpffs, '/sys/fs/bpf')));
+  writeFileSync(
+    file,
+    brotliCompressSync(text.replaceAll(ROOT.replace(/\/$/, ''), '/opt/xdpchain').replaceAll(rig.bpffs, '/sys/fs/bpf')),
+  );
 }

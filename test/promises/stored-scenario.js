@@ -18,12 +18,15 @@ export const FRAMES = {
 
 /** Sends 30 flows through the chain's program, and gives the last byte of each one's backend. */
 export const placeFlows = (program) =>
-  Array.from({ length: 30 }, (_, flow) => buildFrame({ dst: SERVICE.vip, sport: 40_000 + flow, dport: SERVICE.port })).map(
-    (frame) => program.testRun(frame).frame[33],
-  );
+  Array.from({ length: 30 }, (_, flow) =>
+    buildFrame({ dst: SERVICE.vip, sport: 40_000 + flow, dport: SERVICE.port }),
+  ).map((frame) => program.testRun(frame).frame[33]);
 
 export async function buildStoredChain(chain, { peer }) {
-  const firewall = await chain.use('firewall', { rules: [{ action: 'drop', dport: 23, name: 'telnet' }], allowReplies: true });
+  const firewall = await chain.use('firewall', {
+    rules: [{ action: 'drop', dport: 23, name: 'telnet' }],
+    allowReplies: true,
+  });
   await firewall.block('198.51.100.7');
   await firewall.import(Buffer.from('203.0.113.0/24\n2001:db8:bad::/48\n192.0.2.99\n'), { name: 'bad' });
   await firewall.addRule({ action: 'drop', dport: 69 });

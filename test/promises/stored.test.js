@@ -30,7 +30,9 @@ test.for(releases)('the chain in %s is read, rebuilt, upgraded and removed', asy
 
   expect(chain.status()).toMatchObject({ engine: 'fused', readOnly: null, programs: NAMES.map((name) => ({ name })) });
   expect(chain.stats()[0].verdicts.XDP_DROP.packets).toBe(5);
-  const [firewall, balancer, logger] = await Promise.all(['firewall', 'balancer', 'logger'].map((name) => chain.plugin(name)));
+  const [firewall, balancer, logger] = await Promise.all(
+    ['firewall', 'balancer', 'logger'].map((name) => chain.plugin(name)),
+  );
   const listing = firewall.list();
   expect(JSON.stringify(listing)).toMatch(/198\.51\.100\.7.*203\.0\.113\.0\/24.*2001:db8:bad::\/48/);
   expect(balancer.status().services[0].backends.map(({ packets }) => packets)).toEqual(shares(1));
@@ -39,7 +41,8 @@ test.for(releases)('the chain in %s is read, rebuilt, upgraded and removed', asy
   await chain.load(constant('XDP_PASS'));
   expectStoredVerdicts(chain, stored);
 
-  for (const plugin of ['firewall', 'balancer', 'bench', 'logger']) await chain.use(plugin, undefined, { replace: true });
+  for (const plugin of ['firewall', 'balancer', 'bench', 'logger'])
+    await chain.use(plugin, undefined, { replace: true });
   expectStoredVerdicts(chain, stored);
   expect(firewall.list()).toEqual({ ...listing, entries: [{ ...listing.entries[0], packets: 3 }] });
   expect(firewall.stats().rules.find(({ name }) => name === 'telnet').dropped.packets).toBe(3);

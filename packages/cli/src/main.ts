@@ -2,6 +2,7 @@ import { createRequire } from 'node:module';
 import { XdpchainError } from '@xdpchain/core';
 import { libbpfVersion } from '@xdpchain/core/internal';
 import { CommanderError } from 'commander';
+import { watchOutput } from './output.js';
 import { addCommand, addGlobalOptions, createParser, type Invocation } from './parser.js';
 import { coreCommands, loadCommand, pluginCommands } from './registry.js';
 import { runCommand } from './run.js';
@@ -56,6 +57,7 @@ function versionLine(): string {
 
 /** Runs a command line and gives the exit code. */
 export async function main(words: string[]): Promise<number> {
+  watchOutput();
   if (
     words.slice(0, words.includes('--') ? words.indexOf('--') : undefined).includes('--version') ||
     words[0] === '-V'

@@ -119,7 +119,9 @@ class Linker {
     }
     for (const part of observers) {
       if (part !== observers[0]) this.#out.emit(...saved.map(restore));
-      this.#out.emit(...[0, 2, 3].map((register, field) => asm.store(4, FRAME_POINTER, outcome + 4 * field, from(register))));
+      this.#out.emit(
+        ...[0, 2, 3].map((register, field) => asm.store(4, FRAME_POINTER, outcome + 4 * field, from(register))),
+      );
       this.#inline(part, outcome);
     }
     this.#out.emit(...saved.slice(0, 1).map(restore));
