@@ -147,7 +147,9 @@ async function tcpGigabits(from, to, address) {
   };
   listener.on('connection', (socket) => socket.on('error', () => {}).on('data', count));
   const socket = await from.connect(address, listener.address().port);
-  socket.on('drain', () => socket.write(chunk)).write(chunk);
+  const write = (error) => error || socket.write(chunk, (failure) => setImmediate(write, failure));
+  socket.on('error', () => {});
+  write();
   const start = performance.now();
   await sleep(700);
   const rate = (8 * bytes) / (performance.now() - start) / 1e6;

@@ -153,9 +153,7 @@ async function captureFlood() {
   await chain.load(BARE);
   const common = ['-s', `${SNAPLEN}`, '-w', file];
   const tcpdump = ['tcpdump', '-Z', 'root', '-p', '-i', 'eth0', ...common];
-  const xdpdump =
-    findXdpTool('xdpdump') ??
-    [join(process.env.XDP_TOOLS_DIR ?? '', 'xdp-dump/xdpdump'), '/usr/sbin/xdpdump'].find(existsSync);
+  const xdpdump = findXdpTool('xdpdump') ?? ['/usr/sbin/xdpdump'].find(existsSync);
   const subjects = {
     logger: () => flood(chained, 'ready', [process.execPath, XDPCHAIN, 'logger', 'capture', 'eth0', ...common]),
     tcpdump: () => flood(chained, 'listening', tcpdump),

@@ -14,7 +14,9 @@ export function dataFile(context, path) {
 /** A program of xdp-tools 1.6, from XDP_TOOLS_DIR: its built source tree, or a folder of its binaries. */
 export function findXdpTool(name) {
   const folder = process.env.XDP_TOOLS_DIR;
-  return folder ? [join(folder, name, name), join(folder, name)].find(existsSync) : undefined;
+  return folder
+    ? [join(folder, name.replace('xdpdump', 'xdp-dump'), name), join(folder, name)].find(existsSync)
+    : undefined;
 }
 
 export function xdpTool(context, name) {

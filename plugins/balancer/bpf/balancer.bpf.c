@@ -51,7 +51,7 @@ static __always_inline int forward(struct xdp_md *ctx, struct datagram *datagram
 		return XDP_PASS;
 	if (service->mode != MODE_IPIP)
 		return send_to(backend, slot, route, macs, macs);
-	return encapsulate(ctx, backend, slot, route, hash_client(&datagram->tuple, service->salt), datagram->tuple.ipv6);
+	return encapsulate(ctx, backend, slot, route, hash_flow(&datagram->tuple), datagram->tuple.ipv6);
 }
 
 static __always_inline int pass_on(struct xdp_md *ctx, struct datagram *datagram, __u8 roles)

@@ -82,12 +82,14 @@ static __always_inline int express(struct xdp_md *ctx, struct cursor cursor, int
 	if (unlikely(!service->express || !is_routine(ip, ctx, ipv6) || bpf_jiffies64() != clock.jiffy))
 		return NOT_EXPRESS;
 
-	struct tuple client = {
-		.source = read_address(source_field(ip, ipv6), ipv6),
+	struct tuple tuple = {
 		.source_port = transport_of(ip, ipv6)->source,
-		.ipv6 = ipv6,
+		.destination_port = transport_of(ip, ipv6)->dest,
+		.protocol = protocol_of(ip, ipv6),
 	};
-	__u64 hash = hash_client(&client, service->salt), flow;
+
+	read_addresses(&tuple, ip, ipv6);
+	__u64 hash = hash_flow(&tuple), flow;
 	struct flow_bucket *bucket = bucket_of(hash);
 
 	if (unlikely(!bucket))

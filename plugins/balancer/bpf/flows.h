@@ -31,14 +31,27 @@ static __always_inline __u64 stir(__u64 value)
 	return value ^ value >> 32;
 }
 
-/* Of the client's address and port; the service is in the salt. */
-static __always_inline __u64 hash_client(const struct tuple *tuple, __u64 salt)
+/* For rings. No secret goes into it, and it must never change: every balancer must choose alike. */
+static __always_inline __u64 hash_client(const struct tuple *tuple)
 {
-	__u64 hash = tuple->source.half[0] ^ salt;
+	__u64 hash = tuple->source.half[0] ^ GOLDEN_RATIO;
 
 	if (tuple->ipv6)
 		hash = stir(stir(hash) ^ tuple->source.half[1]);
 	return stir(stir(hash ^ (__u64)tuple->source_port << 32));
+}
+
+/* For the flow table. It needs nothing of the service, so the CPU can look up both at once. */
+static __always_inline __u64 hash_flow(const struct tuple *tuple)
+{
+	const __u64 *source = tuple->source.half, *vip = tuple->destination.half;
+	__u64 hash = source[0] ^ flow_secret;
+
+	if (tuple->ipv6)
+		hash = stir(stir(hash ^ vip[0]) ^ source[1]) ^ stir(vip[1]);
+	else
+		hash ^= vip[0] << 32;
+	return stir(stir(hash) ^ (tuple->source_port | (__u64)tuple->destination_port << 16 | (__u64)tuple->protocol << 32));
 }
 
 static __always_inline __u64 fingerprint_of(__u64 hash)
@@ -108,9 +121,8 @@ static __always_inline int ring_slot(struct endpoint *service, const struct tupl
 
 	if (!size)
 		return NO_SLOT;
-	/* No secret goes into this hash: every balancer must choose alike. */
 	__u32 index = service->ring_start + (takes_turn ? __sync_fetch_and_add(&service->turn, 1) % size :
-							  (hash_client(tuple, GOLDEN_RATIO) >> 32) * size >> 32);
+							  (hash_client(tuple) >> 32) * size >> 32);
 	struct ring_chunk *chunk = element(&rings, index / RING_CHUNK);
 
 	return chunk ? chunk->slots[index % RING_CHUNK] : NO_SLOT;
@@ -169,7 +181,7 @@ __noinline int balancer_schedule(struct datagram *datagram, __u32 place)
 
 	if (service->scheduler == SCHEDULER_PER_PACKET)
 		return ring_slot(service, tuple, !is_error);
-	__u64 hash = hash_client(tuple, service->salt), flow;
+	__u64 hash = hash_flow(tuple), flow;
 	__u32 now = seconds_now();
 	struct flow_bucket *bucket = bucket_of(hash);
 

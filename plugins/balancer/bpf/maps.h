@@ -12,6 +12,8 @@
 #define unlikely(condition) __builtin_expect(!!(condition), 0)
 
 const volatile __u64 endpoint_multiplier = 1;
+/* Keeps senders from aiming at one bucket of the flow table. */
+const volatile __u64 flow_secret = 0;
 const volatile __u32 endpoint_mask = 0;
 const volatile __u32 bucket_mask = 0;
 /* In place of a source MAC address, tells the TC companion that a packet is the balancer's. */

@@ -48,8 +48,6 @@ struct endpoint {
 	__u8 mode;
 	__u8 scheduler;
 	__u8 passes_when_down;
-	/* Secret, so that senders can't aim at one bucket of the flow table. */
-	__u64 salt;
 	__u32 ring_start;
 	/* 0 while no backend takes new flows. */
 	__u32 ring_size;
@@ -58,7 +56,7 @@ struct endpoint {
 	__u32 place;
 	/* Its established flows may take the express lane. */
 	__u32 express;
-	__u32 unused;
+	__u32 unused[3];
 	__u64 turn;
 };
 

@@ -59,8 +59,7 @@ __noinline int balancer_claim(void)
 	return !bpf_map_update_elem(&translations, &work->reply_key, &work->reply, holder ? BPF_ANY : BPF_NOEXIST);
 }
 
-static __always_inline int claim_port(struct tuple *key, struct translation *request, const struct backend *backend,
-				      __u64 salt)
+static __always_inline int claim_port(struct tuple *key, struct translation *request, const struct backend *backend)
 {
 	request->to = *key;
 	request->to.backend = 0;
@@ -71,7 +70,7 @@ static __always_inline int claim_port(struct tuple *key, struct translation *req
 		request->to.source = backend->source;
 	else if (balancer_claim())
 		return 1;
-	__u64 hash = hash_client(key, salt);
+	__u64 hash = hash_flow(key);
 
 #pragma nounroll
 	for (int attempt = 0; attempt < PORT_ATTEMPTS; attempt++, hash = stir(hash)) {
@@ -119,7 +118,7 @@ __noinline int balancer_translate(struct xdp_md *ctx, struct datagram *datagram,
 	}
 	if (datagram->shape == SHAPE_ERROR)
 		return drop(DROP_UNKNOWN_FLOW);
-	if (!claim_port(key, request, backend, service->salt) ||
+	if (!claim_port(key, request, backend) ||
 	    bpf_map_update_elem(&translations, key, request, BPF_ANY))
 		return drop(DROP_NO_PORT);
 rewrite:

@@ -1,4 +1,5 @@
 /** The service that keeps next hops in step with the kernel, and keeps the kernel interested in them. */
+import { EventEmitter, once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { netlinkSubscribe } from '@xdpchain/core/bpf';
 import { Hops, writeHop } from './hops.js';
@@ -7,7 +8,7 @@ import { Tables } from './tables.js';
 
 /** Links, neighbours, and the addresses and routes of both families. */
 const GROUPS = 0x1 | 0x4 | 0x10 | 0x40 | 0x100 | 0x400;
-const CHECK_MS = 100;
+const PAUSE_MS = 100;
 /** XDP's packets bypass the neighbour table, so its entries would go stale unnoticed. */
 const SOLICIT_MS = 3000;
 /** However fast a routing daemon changes the table, following it takes no more than this share of a CPU. */
@@ -28,24 +29,30 @@ function refresh(member: Member, solicits: boolean): void {
 
 export async function followRoutes({ member, signal }: { member: Member; signal: AbortSignal }): Promise<void> {
   if (member.sandbox) return;
+  const news = new EventEmitter();
   let changed = false;
   const unsubscribe = member.namespace.run(() =>
     netlinkSubscribe(GROUPS, () => {
       changed = true;
+      news.emit('wake');
     }),
   );
+  let solicits = true;
+  const timer = setInterval(() => {
+    solicits = true;
+    news.emit('wake');
+  }, SOLICIT_MS);
   try {
-    for (let solicitAt = 0; !signal.aborted; ) {
+    while (!signal.aborted) {
       const start = performance.now();
-      const solicits = start >= solicitAt;
-      if (changed || solicits) {
-        changed = false;
-        refresh(member, solicits);
-      }
-      if (solicits) solicitAt = start + SOLICIT_MS;
-      await sleep(Math.max(CHECK_MS, (performance.now() - start) / BUSY_SHARE), null, { signal }).catch(() => {});
+      changed = false;
+      refresh(member, solicits);
+      solicits = false;
+      await sleep(Math.max(PAUSE_MS, (performance.now() - start) / BUSY_SHARE), null, { signal }).catch(() => {});
+      if (!changed && !solicits) await once(news, 'wake', { signal }).catch(() => {});
     }
   } finally {
+    clearInterval(timer);
     unsubscribe();
   }
 }

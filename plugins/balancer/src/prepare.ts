@@ -2,7 +2,7 @@
  * Turns options into a program. Services, backends and rings are in fresh maps, so they change in the same instant as
  * the program; flows, translations and counters are in maps that stay.
  */
-import { createHmac, randomBytes } from 'node:crypto';
+import { randomBytes } from 'node:crypto';
 import {
   type Companion,
   type LoadedObject,
@@ -77,8 +77,6 @@ function readPast({ previous }: Context): Past {
   };
 }
 
-const derive = (secret: Buffer, purpose: string) => createHmac('sha256', secret).update(purpose).digest();
-
 function planService(service: Service, table: EndpointTable, hops: Hops): PlannedService {
   const protocol = PROTOCOL[service.proto];
   for (const backend of translates(service) ? service.backends : []) {
@@ -109,12 +107,11 @@ function findNewHops(planned: PlannedService[], past: Past, hops: Hops): Hop[] {
   );
 }
 
-function writeService(record: Buffer, service: Service, ringStart: number, secret: Buffer): void {
+function writeService(record: Buffer, service: Service, ringStart: number): void {
   record[ENDPOINT.mode] = MODES.indexOf(service.mode);
   record[ENDPOINT.scheduler] = SCHEDULERS.indexOf(service.perPacket ? 'per-packet' : service.scheduler);
   record[ENDPOINT.passesWhenDown] = Number(service.whenAllDown === 'pass');
   record[ENDPOINT.express] = Number(!translates(service) && !service.perPacket);
-  derive(secret, serviceName(service)).copy(record, ENDPOINT.salt, 0, 8);
   record.writeUInt32LE(ringStart, ENDPOINT.ringStart);
   record.writeUInt32LE(service.timeout ?? DEFAULT_TIMEOUT[service.proto], ENDPOINT.timeout);
 }
@@ -127,7 +124,7 @@ function writeServices(loaded: LoadedObject, planned: PlannedService[], slots: S
   let ringStart = 0;
   for (const { service, endpoint, backends } of planned) {
     const serviceRecord = recordAt(endpoints, ENDPOINT.size, endpoint.place);
-    writeService(serviceRecord, service, ringStart, past.secret);
+    writeService(serviceRecord, service, ringStart);
     ringStart += ringCapacity(service);
     for (const { backend, identity } of backends) {
       const slot = slots.taken.get(identity) as number;
@@ -187,10 +184,11 @@ export async function prepare(context: Context): Promise<Preparation> {
     companions: companionsFor(context),
     constants: {
       endpoint_multiplier: multiplier,
+      flow_secret: past.secret.readBigUInt64LE(0),
       endpoint_mask: size - 1,
       bucket_mask: buckets - 1,
       // As the start of a MAC address, this is unicast and locally administered.
-      handover_mark: ((derive(past.secret, 'handover').readUInt32LE(0) & ~1) | 2) >>> 0,
+      handover_mark: ((past.secret.readUInt32LE(8) & ~1) | 2) >>> 0,
       first_nat_port: firstPort,
       nat_port_count: lastPort - firstPort + 1,
       translates: Number(anyTranslates),

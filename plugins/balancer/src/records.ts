@@ -13,12 +13,11 @@ export const ENDPOINT = {
   mode: 21,
   scheduler: 22,
   passesWhenDown: 23,
-  salt: 24,
-  ringStart: 32,
-  ringSize: 36,
-  timeout: 40,
-  place: 44,
-  express: 48,
+  ringStart: 24,
+  ringSize: 28,
+  timeout: 32,
+  place: 36,
+  express: 40,
   turn: 56,
 } as const;
 

@@ -28,6 +28,7 @@ enum field {
 
 #define NO_PORT 65536
 #define NO_VLAN 4096
+#define PAGE_SLOTS 64
 #define NO_RULE 0xffffffffu
 
 const volatile __u32 rule_count = 0;
@@ -35,7 +36,7 @@ const volatile __u32 rule_count = 0;
 const volatile __u32 first_rule_block = 0;
 /* A row is this many words of summary, then the block of each 512 of its bits. With 0, it is one word of bits. */
 const volatile __u32 summary_words = 0;
-/* A field's first slot, or the root of its tree; 0 if no rule has the field. */
+/* The first slot of a field's table of pages, or the root of its tree; 0 if no rule has the field. */
 const volatile __u32 field_tables[FIELDS] = {};
 /* The other two cases of FIELD_SOURCE and FIELD_DESTINATION, whose trees above are for IPv6. */
 const volatile struct directory ipv4_directories[2] = {};
@@ -175,7 +176,7 @@ static __always_inline __u32 intersect_rows(struct search *search)
 static __always_inline void find_row(struct search *search, enum field field, __u32 value)
 {
 	if (field_tables[field])
-		search->rows[field] = read_slot(field_tables[field] + value);
+		search->rows[field] = read_slot(read_slot(field_tables[field] + value / PAGE_SLOTS) + value % PAGE_SLOTS);
 }
 
 static __always_inline void find_mac_row(struct search *search, enum field field, const __be16 *mac)

@@ -23,8 +23,9 @@ import { type ChainSite, interfaceSite } from '../site/site.js';
 import type { PluginOrigin } from '../store/manifest.js';
 import { commit } from './commit.js';
 import { createHooks } from './hooks.js';
+import type { TransactionHost } from './request.js';
 import { attachedIds, type ChainState, findMember, homeOf, readState, toProgramStatus, toStatus } from './state.js';
-import type { Outcome, RequestSource, TransactionHost } from './transaction.js';
+import type { Outcome, RequestSource } from './transaction.js';
 import { watchChain } from './watch.js';
 
 export class ChainHandle implements Chain, TransactionHost {

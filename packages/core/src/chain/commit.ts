@@ -1,7 +1,8 @@
 import { isSystemError } from '@xdpchain/bpf';
 import { XdpchainError } from '../errors.js';
 import { LostRace } from './attach.js';
-import { type Outcome, type RequestSource, Transaction, type TransactionHost } from './transaction.js';
+import type { TransactionHost } from './request.js';
+import { type Outcome, type RequestSource, Transaction } from './transaction.js';
 
 export interface Change {
   host: TransactionHost;

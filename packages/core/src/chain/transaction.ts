@@ -1,33 +1,25 @@
 /** One change of one chain: lock, read, plan, load and pin, swap, sweep. Until the swap, packets see none of it. */
 import { type Folder, Program, unless } from '@xdpchain/bpf';
-import type { ChainHooks, ChainOptions, ChangePlan, ChangeRequest, MemberSpec } from '../api.js';
+import type { ChangePlan, ChangeRequest } from '../api.js';
 import { type Dispatcher, loadEngine } from '../engine.js';
 import { retireDispatcher } from '../libxdp/pins.js';
 import { blaming } from '../member/blame.js';
 import { stageMember } from '../member/stage.js';
-import { describeMember, type Wanted } from '../member/wanted.js';
+import type { Wanted } from '../member/wanted.js';
 import type { Mode } from '../model.js';
-import type { Plugin } from '../plugin/contract.js';
-import type { ChainSite } from '../site/site.js';
 import { uniqueName } from '../store/files.js';
 import type { Home } from '../store/home.js';
-import type { Member, PluginOrigin } from '../store/manifest.js';
+import type { Member } from '../store/manifest.js';
 import { type Attachment, LostRace, replaceProgram } from './attach.js';
 import { syncCompanions } from './companions.js';
 import { ChangeHooks } from './hooks.js';
 import { type LockedChain, lockChain } from './locking.js';
 import { loadPlain, plainProgramOf, skipsDispatcher } from './plain.js';
-import { compareMembers, type Plan, planChange } from './plan.js';
-import { type ChainState, NO_CHAIN, readState, toStatus } from './state.js';
+import type { Plan } from './plan.js';
+import { RequestReader, type TransactionHost } from './request.js';
+import { type ChainState, NO_CHAIN, readState } from './state.js';
+import { compareMembers } from './steps.js';
 import { sweep } from './sweep.js';
-
-/** What a transaction needs from the handle that it works for. */
-export interface TransactionHost {
-  readonly site: ChainSite;
-  readonly options: ChainOptions;
-  readonly hooks: ChainHooks;
-  findPlugin(origin: PluginOrigin): Promise<Plugin>;
-}
 
 /** A request, or a way to make one from the chain as it is under the lock. */
 export type RequestSource = ChangeRequest | ((state: ChainState) => ChangeRequest);
@@ -47,7 +39,7 @@ interface Planned {
 }
 
 export class Transaction {
-  readonly #described = new Map<MemberSpec, Wanted>();
+  readonly #reader: RequestReader;
   readonly #hooks: ChangeHooks;
   readonly #programs: Program[] = [];
   readonly #holds = new Map<string, Folder>();
@@ -64,6 +56,7 @@ export class Transaction {
     readonly source: RequestSource,
   ) {
     this.#hooks = new ChangeHooks(host.hooks, host.site.log);
+    this.#reader = new RequestReader(host, this.#hooks);
   }
 
   /** Does everything but the swap. Whether it fails or not, `finish()` must follow. */
@@ -73,7 +66,7 @@ export class Transaction {
     let state = readState(site);
     const specs = [...(given?.add ?? []), ...(given?.exactly ?? [])];
     // Bad input is refused before anything is mounted or made. A replacement may depend on what it replaces.
-    for (const spec of specs) if (!spec?.replace) await this.#describe(spec, state);
+    for (const spec of specs) if (!spec?.replace) await this.#reader.describe(spec, state);
     const isPlain = specs.length > 0 && !site.sandbox && skipsDispatcher(options.mode);
     const needsHome = state.home !== null || site.sandbox || (specs.length > 0 && !isPlain);
     if (needsHome && !given?.dryRun) {
@@ -81,8 +74,11 @@ export class Transaction {
       state = this.#locked.state;
     }
 
-    const request = await this.#amend(typeof this.source === 'function' ? this.source(state) : this.source, state);
-    const plan = await this.#plan(request, state, isPlain);
+    const request = await this.#reader.amend(
+      typeof this.source === 'function' ? this.source(state) : this.source,
+      state,
+    );
+    const plan = await this.#reader.plan(request, state, isPlain);
     this.#planned = { state, plan, isCarriedOut: plan.summary.changed && !given?.dryRun && !request.dryRun };
     this.#members = state.members;
     if (plan.summary.changed) await this.#hooks.veto(plan.summary);
@@ -183,64 +179,6 @@ export class Transaction {
     if (!program) throw new LostRace();
     this.#programs.push(program);
     return { mode, program };
-  }
-
-  async #describe(spec: MemberSpec, { members, home }: ChainState): Promise<Wanted> {
-    const runningOptions = (name: string, plugin: string) => {
-      const member = members.find((other) => other.name === name && other.plugin?.name === plugin);
-      return member && home?.revision(member).record.options;
-    };
-    const pluginPaths = this.host.options.pluginPaths ?? [];
-    const wanted =
-      this.#described.get(spec) ?? (await blaming(spec, describeMember(spec, { pluginPaths, runningOptions })));
-    this.#described.set(spec, wanted);
-    return wanted;
-  }
-
-  async #describeAll(specs: MemberSpec[], state: ChainState, force: boolean | undefined): Promise<Wanted[]> {
-    const all: Wanted[] = [];
-    // Copied, so that a spec that is listed twice gives two members.
-    for (const spec of specs) all.push({ ...(await this.#describe(spec, state)) });
-    for (const { source } of force ? [] : all) if (source) await this.#hooks.enlist(source.origin.name, source.plugin);
-    return all;
-  }
-
-  async #amend(request: ChangeRequest, state: ChainState): Promise<ChangeRequest> {
-    for (const { plugin: origin } of request.force || state.readOnly ? [] : state.members) {
-      if (!origin?.hasHooks) continue;
-      // A chain must stay changeable after a plugin's package has gone.
-      const plugin = await this.host.findPlugin(origin).catch((error: Error) => {
-        this.host.site.log.warn(`The hooks of ${origin.name} are skipped. ${error.message}`);
-      });
-      if (plugin) await this.#hooks.enlist(origin.name, plugin);
-    }
-    await this.#describeAll([...(request.add ?? []), ...(request.exactly ?? [])], state, request.force);
-    return this.#hooks.amend(request, toStatus(state));
-  }
-
-  async #plan(request: ChangeRequest, state: ChainState, isPlain: boolean): Promise<Plan> {
-    const { site, options } = this.host;
-    const plan = planChange({
-      state,
-      request,
-      add: await this.#describeAll(request.add ?? [], state, request.force),
-      exactly: request.exactly && (await this.#describeAll(request.exactly, state, request.force)),
-      orphans: state.members.filter((member) => state.home?.isOrphan(member)),
-      settings: options,
-      keepEmpty: site.sandbox,
-    });
-    if (
-      plan.engine === 'libxdp' &&
-      plan.summary.changed &&
-      plan.steps.length > 0 &&
-      (request.counters ?? state.counters)
-    ) {
-      site.log.warn('The libxdp engine has no counters for each member, so they are off.');
-    }
-    if (isPlain) plainProgramOf(plan);
-    else if (plan.summary.changed && plan.steps.length > 0)
-      await (await loadEngine(plan.engine)).check(plan.steps, plan.counters);
-    return plan;
   }
 
   async #build(plan: Plan, { force = false }: ChangeRequest): Promise<Program> {

@@ -16,8 +16,7 @@ export interface Condition {
 export class RowWriter {
   readonly summaryWords: number;
   readonly #chunkCount: number;
-  readonly #chunks = new Map<string, number>();
-  readonly #rows = new Map<string, number>();
+  readonly #written = new Map<string, number>();
   readonly #bits: Uint32Array;
   readonly #row: Uint32Array;
   readonly #changed = new Set<number>();
@@ -64,26 +63,27 @@ export class RowWriter {
 
   /** Returns the row's index in 64-bit words. */
   #writeRow(): number {
-    if (this.summaryWords === 0) return this.#intern(this.#rows, this.#bits.subarray(0, 2)) / 2;
+    if (this.summaryWords === 0) return this.share(this.#bits.subarray(0, 2)) / 2;
     const summary = new Uint8Array(this.#row.buffer);
     for (const chunk of this.#changed) {
       const slots = this.#bits.subarray(chunk * BLOCK_SLOTS, (chunk + 1) * BLOCK_SLOTS);
       let filled = 0;
       for (let slot = 0; slot < BLOCK_SLOTS; slot++) if (slots[slot]) filled |= 1 << (slot >> 1);
       summary[chunk] = filled;
-      this.#row[2 * this.summaryWords + chunk] = this.#intern(this.#chunks, slots) / BLOCK_SLOTS;
+      this.#row[2 * this.summaryWords + chunk] = this.share(slots) / BLOCK_SLOTS;
     }
     this.#changed.clear();
-    return this.#intern(this.#rows, this.#row) / 2;
+    return this.share(this.#row) / 2;
   }
 
-  #intern(known: Map<string, number>, slots: Uint32Array): number {
+  /** The index of the first of these slots, which are written unless equal ones have been. */
+  share(slots: Uint32Array): number {
     const content = Buffer.from(slots.buffer, slots.byteOffset, slots.byteLength).toString('latin1');
-    let index = known.get(content);
+    let index = this.#written.get(content);
     if (index === undefined) {
       index = this.arena.allocate(slots.length);
       this.arena.words.set(slots, index);
-      known.set(content, index);
+      this.#written.set(content, index);
     }
     return index;
   }

@@ -12,6 +12,7 @@ const ACTIONS = { pass: 0, drop: 1, limit: 2, mark: 3, dropTheRest: 4 };
 const TICKS_PER_SECOND = 16e9;
 const WORD_BITS = 64;
 const MOST_SHAPES = 40;
+const PAGE_SLOTS = 64;
 
 interface Placed extends StoredRule {
   order: number;
@@ -97,13 +98,15 @@ function conditionsOn(rules: Placed[], field: number, family?: Family | 'none'):
   return [...groups].map(([spans, bits]) => ({ bits, spans: spans?.filter((span) => span.family === family) ?? null }));
 }
 
-function writeDirectTable(arena: Arena, { keys, labels }: Steps, size: number): number {
-  const table = arena.allocate(size);
-  for (const [step, row] of labels.entries()) {
-    const end = step + 1 < labels.length ? (keys[step + 1] as number) : size;
-    arena.words.fill(row, table + (keys[step] as number), table + end);
-  }
-  return table;
+/** A table of pages, of which equal ones are written once. A few rules then take a few cache lines, not 256 KiB. */
+function writePagedTable(rows: RowWriter, { keys, labels }: Steps, size: number): number {
+  const flat = new Uint32Array(Math.ceil(size / PAGE_SLOTS) * PAGE_SLOTS);
+  for (const [step, row] of labels.entries())
+    flat.fill(row, keys[step], step + 1 < labels.length ? keys[step + 1] : size);
+  const pages = Uint32Array.from({ length: flat.length / PAGE_SLOTS }, (_, page) =>
+    rows.share(flat.subarray(page * PAGE_SLOTS, (page + 1) * PAGE_SLOTS)),
+  );
+  return rows.share(pages);
 }
 
 /** Returns the constants of bpf/rules.h. */
@@ -118,7 +121,7 @@ export function compileRules(arena: Arena, stored: StoredRule[]): Record<string,
   const table = ({ keys }: Field, field: number) => {
     if (keys === 'address') return tree(field, 4, 6);
     if (keys === 'mac') return tree(field, 2);
-    return writeDirectTable(arena, rows.steps(conditionsOn(rules, field), 1, BigInt(keys)), keys);
+    return writePagedTable(rows, rows.steps(conditionsOn(rules, field), 1, BigInt(keys)), keys);
   };
   const isUsed = (field: number) => rules.some(({ spans }) => spans[field] !== null);
   const addressFields = [...FIELDS.keys()].filter((field) => FIELDS[field]?.keys === 'address');
