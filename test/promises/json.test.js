@@ -33,8 +33,8 @@ test('commands print the JSON that their snapshot describes', { timeout: 120_000
     const args = line.split(' ').map((word) => (word === 'OBJECT' ? portFilter() : word));
     const { code, stdout, stderr } = await namespace.xdpchain([...args, '--json'], { cwd: rig.directory });
     const printed = (stdout || stderr)
-      .trim()
       .split('\n')
+      .filter(Boolean)
       .map((text) => JSON.parse(text));
     const leaves = printed.reduce((all, value) => collect(value, '', all), new Set());
     sections.push([`$ xdpchain ${line} (exit ${code})`, ...[...leaves].sort()].join('\n'));
