@@ -35,6 +35,7 @@ test('every example has a test', () => {
     'README.md',
     'configurations',
     'http-service',
+    'no-telnet.bpf.c',
     'plugin-quota',
   ]);
   expect(readdirSync(CONFIGURATIONS).sort()).toEqual([

@@ -6,9 +6,10 @@ import { openChain, openSandbox } from '@xdpchain/core';
 import { buildFrame, createRig } from '@xdpchain/testing';
 import pino from 'pino';
 import { describe, expect, test } from 'vitest';
+import { PORTS } from '../support/configured.js';
 import { writeGatePlugin } from '../support/gate-plugin.js';
+import { startTraffic } from '../support/numbered-traffic.js';
 import { constant, tailCallDropper } from '../support/programs.js';
-import { BLOCKED_PORT, startTraffic } from '../support/traffic.js';
 import { attached, descriptors, pings, pins } from '../support/witness.js';
 
 const pass = constant('XDP_PASS');
@@ -95,22 +96,22 @@ describe('a member', () => {
     const { rig, link, open, run } = setUp(context);
     writeGatePlugin(rig);
     const chain = await open();
-    const gate = await chain.use('gate', { ports: [BLOCKED_PORT] });
+    const gate = await chain.use('gate', { ports: [PORTS.blocked] });
     const traffic = await startTraffic(link);
     for (let port = 1; port < 5; port++) await gate.close(port);
     const upgrade = (version, more) =>
       run(`load eth0 ${writeGatePlugin(rig, { version, folder: `v${version}`, ...more })} --replace`);
     expect((await upgrade('1.1.0')).stderr).toBe('');
     expect((await upgrade('2.0.0', { count: '__u64' })).stderr).toMatch(/Map drops of gate has changed its layout/);
-    const { sent, ...faults } = await traffic.stop();
-    expect({ ...faults, drops: gate.drops() }).toEqual({ lost: 0, leaked: 0, drops: sent });
+    const sent = await traffic.verify();
+    expect(gate.drops()).toBe(sent);
 
     await upgrade('2.0.1', {
       count: '__u64',
       preparation: 'migrations: { drops: (from, to) => to.set(0, from.get(0)) },',
     });
     expect(gate.member.map('drops').get(0)).toBe(BigInt(sent));
-    expect(gate.member.options.ports).toEqual([BLOCKED_PORT, 1, 2, 3, 4]);
+    expect(gate.member.options.ports).toEqual([PORTS.blocked, 1, 2, 3, 4]);
     expect(chain.status().programs[0].plugin.version).toBe('2.0.1');
   });
 

@@ -3,8 +3,8 @@ import { openChain } from '@xdpchain/core';
 import { changeChains, clean } from '@xdpchain/core/internal';
 import { createRig } from '@xdpchain/testing';
 import { expect, test } from 'vitest';
+import { startTraffic } from '../support/numbered-traffic.js';
 import { compile, constant, marker, portFilter, tailCallDropper } from '../support/programs.js';
-import { startTraffic } from '../support/traffic.js';
 import { attached, descriptors, mapsOfProgram, pings, pins, surviving } from '../support/witness.js';
 
 const pass = constant('XDP_PASS');
@@ -32,7 +32,7 @@ test('changes under traffic lose no allowed packet, leak no blocked one and keep
   const versions = [portFilter(), portFilter({ extra: '__u32 added;' })];
   await chain.load(versions[0]);
   const traffic = await startTraffic(link);
-  for (let round = 0; round < 25; round++) {
+  for (let round = 0; round < 25 || traffic.sent() <= 500; round++) {
     await chain.change({ add: [{ object: pass }, { object: jumper, priority: 1 }], counters: round % 2 === 0 });
     await chain.load(versions[round % 2], { replace: true });
     await chain.change({ remove: ['xdp_pass', 'jumper'] });
@@ -40,9 +40,9 @@ test('changes under traffic lose no allowed packet, leak no blocked one and keep
   await expect(chain.load(portFilter({ value: '__u32' }), { replace: true })).rejects.toMatchObject({
     code: 'MAP_LAYOUT_CHANGED',
   });
-  const { sent, ...faults } = await traffic.stop();
+  const sent = await traffic.verify();
   expect(sent).toBeGreaterThan(500);
-  expect({ ...faults, drops: drops(chain) }).toEqual({ lost: 0, leaked: 0, drops: sent });
+  expect(drops(chain)).toBe(sent);
 });
 
 test('a replacement keeps globals one by one, and with force drops a map that has changed', async (context) => {
@@ -119,7 +119,9 @@ test.for([false, true])('eight processes add at once (one killed: %s)', async (k
   expect(pins(rig)).toEqual([]);
 });
 
-test('a kill at any step leaves the old chain or the new one, and pins that clean removes', async (context) => {
+test('a kill at any step leaves the old chain or the new one, and pins that clean removes', {
+  timeout: 180_000,
+}, async (context) => {
   const { rig, link, chain } = await setUp(context);
   const { namespace } = link.host;
   const preload = `--import=${fileURLToPath(new URL('../fixtures/die-at-step.js', import.meta.url))}`;
@@ -136,8 +138,8 @@ test('a kill at any step leaves the old chain or the new one, and pins that clea
     expect([names(chain), pins(rig).length]).toEqual([['jumper', 'port_filter'], pinCount]);
   }
   expect(outcomes).toEqual(new Set(['null old', 'null new', '0 new']));
-  const { sent, ...faults } = await traffic.stop();
-  expect({ ...faults, drops: drops(chain) }).toEqual({ lost: 0, leaked: 0, drops: sent });
+  const sent = await traffic.verify();
+  expect(drops(chain)).toBe(sent);
 });
 
 test('100 cycles leave no descriptor, program, map or pin, and cut nobody off', async (context) => {

@@ -31,6 +31,8 @@ interfaces:
       - plugin: firewall
         options:
           blocklists: [drop.txt]
+          allowReplies: true
+          rules: [{ action: limit, rate: 0.5 }]
       - object: ./mine.o
         priority: 60
         actions: [XDP_PASS, XDP_DROP]
@@ -48,6 +50,8 @@ test.each([
   ['UTF-16 with CRLF', Buffer.from(`\ufeff${SAMPLE.replaceAll('\n', ' \r\n')}`, 'utf16le')],
   ['a Latin-1 comment', Buffer.from(`---\n# Büro\n${SAMPLE}---\n`, 'latin1')],
   ['other spellings', SAMPLE.replace('native', '" Native"').replace('true', 'yes').replace('60', '"60"')],
+  ['quoted options', SAMPLE.replace('Replies: true', 'Replies: "On"').replace('0.5', '"0.5"')],
+  ['no-break spaces', SAMPLE.replaceAll(' ', '\u00a0').replaceAll(/\{\u00a0|\u00a0\}/g, (gap) => gap.trim())],
   ['actions as on the command line', SAMPLE.replace('[XDP_PASS, XDP_DROP]', 'pass, xdp_drop')],
 ])('reads %s alike', async (_name, content) => {
   const expected = (await read(SAMPLE)).interfaces;

@@ -21,6 +21,7 @@ export async function startTraffic({ host, peer }) {
   sender.on('close', () => clearInterval(timer));
 
   return {
+    sent: () => sent,
     /** Stops, checks that no allowed datagram was lost and no blocked one leaked, and gives the number of each. */
     async verify() {
       await sleep(50);

@@ -1,5 +1,6 @@
 /** XDP objects for tests and benchmarks of the chain itself. */
 import { compileBpf } from '@xdpchain/testing';
+import { PORTS } from './configured.js';
 
 export const DEBIAN_OBJECTS = `/usr/lib/${process.arch === 'x64' ? 'x86_64' : 'aarch64'}-linux-gnu/bpf`;
 
@@ -32,7 +33,7 @@ export const trailOf = (frame) => [...frame.subarray(16, 16 + frame[15])];
 /** Drops IPv4 UDP to one port, and counts those packets in a map. `value` is the C type of the count. */
 export const portFilter = ({ name = 'port_filter', value = '__u64', section = 'xdp', extra = '' } = {}) =>
   compile(`
-    const volatile __u16 port = 9002;
+    const volatile __u16 port = ${PORTS.blocked};
     struct { __uint(type, BPF_MAP_TYPE_ARRAY); __uint(max_entries, 1); __type(key, __u32); __type(value, ${value}); } drops SEC(".maps");
     ${extra}
     SEC("${section}") int ${name}(struct xdp_md *ctx) {

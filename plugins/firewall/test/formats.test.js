@@ -23,6 +23,9 @@ const FORMS = {
   'tabs turned to spaces': ['198.051.100.000  198.051.100.255  24  117', ['198.51.100.0/24']],
   'CSV ranges': ['192.0.2.0,192.0.2.99,"Example, Inc",http://example.com/#a', HUNDRED],
   'quoted CSV': ['"192.0.2.0", "192.0.2.99", "x"', HUNDRED],
+  'semicolon CSV': ['192.0.2.0;192.0.2.99;Example, Inc', HUNDRED],
+  'a spreadsheet': ['name;start;end\n"a;b";192.0.2.0;192.0.2.63\n;;\n;192.0.2.64;192.0.2.99', HUNDRED],
+  'empty rows': ['start,end\n,\n192.0.2.0,192.0.2.99\n,', HUNDRED],
   geofeed: ['ip_prefix,alpha2code,region,city,zip\n\n2001:db8::/48,US,US-TX,Town,', ['2001:db8::/48']],
   'a named column': ['seen,dst_ip,port\n2026-01-01 10:00:00,192.0.2.7,443', ['192.0.2.7']],
   P2P: ['10.0.0.0-10.0.0.9 Ex: #1, Inc; 10.1.1.1:192.0.2.0-192.0.2.99', HUNDRED],
@@ -77,6 +80,10 @@ test.each([
   expect(() => parsed(text)).toThrow(/^list, line 3: /);
   const list = parseList(text, 'list', { skipInvalid: true });
   expect([prefixes(list), list.skipped, list.skippedLines]).toEqual([['10.0.0.1', '10.0.0.3'], 1, [3]]);
+});
+
+test('refuses a table whose ranges do not end in the column after their start', () => {
+  expect(() => parsed('start_ip,name,end_ip\n192.0.2.0,x,192.0.2.99')).toThrow(/line 1: /);
 });
 
 test('locates a bad entry in JSON and in nftables', () => {

@@ -24,6 +24,7 @@ const MERGE_KEY = '<<';
 
 const PLAIN_WORDS: Partial<Record<YAMLError['code'], string>> = {
   TAB_AS_INDENT: 'YAML is indented with spaces, not tabs',
+  MULTILINE_IMPLICIT_KEY: 'this line is neither "key: value" nor a comment, which starts with "#"',
   NON_STRING_KEY: 'a key must be plain text',
   TAG_RESOLVE_FAILED: 'tags are not supported; quote a value that starts with "!"',
 };
@@ -40,6 +41,10 @@ type Container = Record<PropertyKey, unknown>;
 export const isRecord = (value: unknown): value is Record<string, unknown> =>
   typeof value === 'object' && value !== null && !Array.isArray(value);
 
+/** Text that is copied from a web page has no-break spaces where YAML needs plain ones. */
+const withPlainSpaces = (text: string): string =>
+  text.replace(/(?:^|[:,-])[ \u00a0]+/gm, (gap) => gap.replaceAll('\u00a0', ' '));
+
 export class SourceDocument {
   /** Undefined for a file with nothing but comments. */
   readonly value: unknown;
@@ -52,7 +57,7 @@ export class SourceDocument {
 
   constructor(file: string, text: string) {
     this.#file = file;
-    const root = this.#parse(text);
+    const root = this.#parse(withPlainSpaces(text));
     this.#start = root?.range[0] ?? 0;
     this.value = root && this.#convert(root, []).value;
   }

@@ -1,26 +1,21 @@
 /** The keys of a configuration. Their descriptions are what editors show. */
 import { z } from 'zod';
 import { ACTIONS, ENGINES, LIBXDP_VERSIONS, MAX_PRIORITY, MODES } from '../model.js';
+import { asNumber, asSwitch } from '../spelling.js';
 
 export const FORMAT_VERSION = 1;
 
 const fromText = <Schema extends z.ZodType>(convert: (text: string) => unknown, schema: Schema) =>
   z.preprocess((value) => (typeof value === 'string' ? convert(value.trim()) : value), schema);
 
-const SWITCH_WORDS = new Map([
-  ...['true', 'yes', 'on'].map((word) => [word, true] as const),
-  ...['false', 'no', 'off'].map((word) => [word, false] as const),
-]);
-
-const numeric = (text: string): unknown => (/^\d+$/.test(text) ? Number(text) : text);
 const lowerCase = (text: string): string => text.toLowerCase();
 const text = z.string().trim().min(1, 'must not be empty');
-const toggle = fromText((word) => SWITCH_WORDS.get(word.toLowerCase()) ?? word, z.boolean());
+const toggle = fromText(asSwitch, z.boolean());
 const action = fromText((name) => name.toUpperCase().replace(/^(XDP_)?/, 'XDP_'), z.enum(ACTIONS));
 
 const memberKeys = {
   name: text.optional().describe("The member's name: the plugin's, or the object's function name, unless set."),
-  priority: fromText(numeric, z.int().min(0).max(MAX_PRIORITY))
+  priority: fromText(asNumber, z.int().min(0).max(MAX_PRIORITY))
     .optional()
     .describe('Lower numbers run first. The plugin or object gives the default, which is otherwise 50.'),
   actions: fromText((names) => names.split(','), z.array(action))
@@ -51,7 +46,7 @@ export const interfaceSchema = <Entry extends z.ZodType>(entry: Entry) =>
     engine: fromText(lowerCase, z.enum(ENGINES))
       .optional()
       .describe('Unless set, a running chain keeps its engine and a new one is fused.'),
-    libxdpVersion: fromText(numeric, z.literal(LIBXDP_VERSIONS))
+    libxdpVersion: fromText(asNumber, z.literal(LIBXDP_VERSIONS))
       .optional()
       .describe("The version of a new libxdp dispatcher: the installed libxdp's unless set."),
     counters: toggle.optional().describe("Count each member's verdicts. Unless set, counters stay as they are."),
@@ -61,7 +56,7 @@ export const interfaceSchema = <Entry extends z.ZodType>(entry: Entry) =>
 export const fileSchema = <Interface extends z.ZodType>(interfaceKeys: Interface) =>
   z.strictObject({
     $schema: z.string().optional().describe('For editors; xdpchain ignores it.'),
-    version: fromText(numeric, z.literal(FORMAT_VERSION)).optional().describe('The version of this format.'),
+    version: fromText(asNumber, z.literal(FORMAT_VERSION)).optional().describe('The version of this format.'),
     pluginPaths: z.array(text).optional().describe('Folders whose node_modules hold plugins.'),
     interfaces: z.record(z.string(), interfaceKeys).describe('By name. Interfaces that are not listed are left alone.'),
   });

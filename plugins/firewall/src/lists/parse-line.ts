@@ -6,10 +6,13 @@ const P2P_RANGE = /^\s*\d+\.[\d.]+\s*-\s*\d+\.[\d.]+$/;
 const RESEMBLES_ADDRESS = /^\d+\.\d*\.[\d./]*$|^[\da-f]*:[\da-f]*:[\da-f:./]*$/i;
 const SCORE = /^[-+]?\d+(\.\d+)?$/;
 const ADDRESS_COLUMN =
-  /^((src|dst|source|start|first)[ _-]?)?(ip|ip[ _-]?(address|prefix|range)|address|cidr|prefix|network|subnet)$/i;
+  /^(start|((src|dst|source|start|first)[ _-]?)?(ip|ip[ _-]?(address|prefix|range)|address|cidr|prefix|network|subnet))$/i;
+const END_COLUMN = /^(end|(end|last)[ _-]?(ip|ip[ _-]?address|address))$/i;
+const SEMICOLON_RANGE = /^"?[\da-f.:]+"?;"?([\da-f.:]+)"?(;|$)/i;
 
+/** A spreadsheet's empty row counts as one. */
 export function isComment(line: string): boolean {
-  return line === '' || line[0] === '#' || line[0] === ';' || line.startsWith('//');
+  return line[0] === '#' || line[0] === ';' || line.startsWith('//') || /^[,\s]*$/.test(line);
 }
 
 function withoutComment(line: string): string {
@@ -18,7 +21,7 @@ function withoutComment(line: string): string {
 }
 
 function splitColumns(line: string): string[] {
-  const separator = line.includes('\t') && !/^[^\t]*,/.test(line) ? '\t' : ',';
+  const separator = /[\t,;]/.exec(line.replace(/"[^"]*"/g, ''))?.[0] ?? ',';
   const columns = [''];
   // The odd pieces are inside quotes, where a separator is text.
   for (const [index, piece] of line.split('"').entries()) {
@@ -33,7 +36,10 @@ export function headerColumn(line: string): number | undefined {
   const columns = splitColumns(line);
   const named = columns.findIndex((column) => ADDRESS_COLUMN.test(column));
   if (columns.some((column) => /^\d|\d\.\d|[:{<]/.test(column))) return undefined;
-  return named >= 0 ? named : columns.length > 1 ? 0 : undefined;
+  const start = named >= 0 ? named : columns.length > 1 ? 0 : undefined;
+  const end = columns.findIndex((column) => END_COLUMN.test(column));
+  // A range's end is read from the column after its start. Elsewhere, each range would shrink to one address.
+  return end < 0 || end - 1 === start ? start : undefined;
 }
 
 /** A start and an end, an address and a mask, or one entry. Further columns are notes. */
@@ -67,6 +73,8 @@ function parseP2p(line: string): Range | undefined {
 
 /** `column` is where a table's header says that the addresses are. */
 export function parseLine(line: string, column: number): Range | undefined {
+  const isSemicolonRange = column === 0 && RESEMBLES_ADDRESS.test(SEMICOLON_RANGE.exec(line)?.[1] ?? '');
+  if (isSemicolonRange) return parseColumns(splitColumns(line));
   const text = withoutComment(line);
   // A P2P name may hold commas, comment marks and addresses, so that form goes before all but a bare entry.
   const entry = parseRange(text) ?? parseP2p(line) ?? parseP2p(text);

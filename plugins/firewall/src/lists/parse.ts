@@ -41,7 +41,8 @@ function parseLines(text: string, headerAt: number, column: number, collector: C
     if (number % LINES_BETWEEN_REPORTS === 0) collector.options.onProgress?.(start / text.length);
     if (start === headerAt || addPlainIpv4(text, start, end, collector)) continue;
     const line = text.slice(start, end).trim();
-    if (isComment(line)) continue;
+    const startsWithEmptyCell = column > 0 && line[0] === ';' && parseLine(line.slice(0, LONGEST_LINE), column);
+    if (isComment(line) && !startsWithEmptyCell) continue;
     if (line.length > LONGEST_LINE) {
       collector.add(undefined, line, number);
       continue;
