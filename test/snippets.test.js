@@ -1,6 +1,6 @@
 // Each page's marked snippets run in order, in a namespace of the page's own that has eth0 and eth1.
 import { chmodSync, existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { createRig } from '@xdpchain/testing';
 import { describe, expect, test } from 'vitest';
 import { ROOT } from './support/npm.js';
@@ -70,4 +70,25 @@ describe.each(pages.filter(({ snippets }) => snippets.some(({ mark }) => mark)))
       else await run(snippet, place);
     }
   });
+});
+
+test('links between pages lead somewhere', () => {
+  const anchorsOf = (path) =>
+    [...read(path).matchAll(/^#+ (.*)$/gm)].map(([, title]) =>
+      title
+        .toLowerCase()
+        .replace(/[^\w -]/g, '')
+        .replaceAll(' ', '-'),
+    );
+  const links = pages.flatMap(({ path }) =>
+    [...read(path).matchAll(/\]\((?!https?:)([^)#\s]*)(?:#([^)]+))?\)/g)].map(([, file, anchor]) => ({
+      path,
+      target: file ? join(dirname(path), file) : path,
+      anchor,
+    })),
+  );
+  const leads = ({ target, anchor }) =>
+    existsSync(join(ROOT, target)) && (!anchor || anchorsOf(target).includes(anchor));
+  expect(links.length).toBeGreaterThan(50);
+  expect(links.filter((link) => !leads(link))).toEqual([]);
 });

@@ -138,3 +138,53 @@ test('refuses to start on a bad file, a bad address or a port that is taken', as
   expect(await start('--metrics', ':9100')).toMatchObject({ code: 1, stderr: expect.stringContaining('in use') });
   expect(link.attachedId()).toBe(null);
 });
+
+test('keeps a drain through list updates and a kill, ends it on SIGHUP, and undoes options from elsewhere', async (context) => {
+  const link = configuredLink(context);
+  const xdpchain = (line) => link.namespace.xdpchain(line.split(' '));
+  const backends = [{ address: '203.0.113.1' }, { address: '203.0.113.2' }];
+  const services = [{ vip: '192.0.2.80', port: 53, proto: 'udp', nextHop: link.peer.mac, backends }];
+  const drained = async () => {
+    const { services, flows } = await link.json('balancer', 'status', 'eth0');
+    return [services[0].backends[0].draining, flows.active];
+  };
+  link.save('drop.txt', '198.51.100.1\n');
+  link.configure([firewall({ blocklists: ['drop.txt'] }), { plugin: 'balancer', options: { services } }]);
+  const first = await startServe(link);
+  link.peer.namespace.ip(`route add 192.0.2.80 via ${link.host.ipv4}`);
+  (await link.peer.namespace.udp(link.peer.ipv4)).send('hello', 53, '192.0.2.80');
+  await xdpchain('balancer drain eth0 192.0.2.80:53/udp 203.0.113.1');
+  link.save('drop.txt', '198.51.100.2\n');
+  await first.waitFor('replace firewall)');
+  await first.stop('SIGKILL');
+  const serve = await startServe(link);
+  expect(await drained()).toEqual([true, 1]);
+  serve.child.kill('SIGHUP');
+  await serve.waitFor('replace balancer');
+  expect(await drained()).toEqual([false, 1]);
+
+  expect((await xdpchain('load eth0 firewall --replace --set default=drop')).stderr).toContain('xdpchain serve');
+  await serve.waitFor('put back');
+  expect((await link.json('firewall', 'list', 'eth0')).default).toBe('pass');
+  for (const line of serve.stderr.trim().split('\n')) expect(JSON.parse(line)).toHaveProperty('msg');
+});
+
+test('refuses a second serve and a change that waits for confirmation', async (context) => {
+  const link = configuredLink(context);
+  link.configure([object('first')]);
+  const serve = await startServe(link, { flags: [] });
+  const before = link.attachedId();
+  const other = link.rig.file('other.json', JSON.stringify({ interfaces: { eth0: { programs: [object('second')] } } }));
+  for (const args of [
+    ['serve', other],
+    ['apply', other, '--confirm-within', '60'],
+  ]) {
+    expect(await link.namespace.xdpchain(args)).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('INTERFACE_SERVED'),
+    });
+  }
+  expect(link.attachedId()).toBe(before);
+  await serve.stop();
+  expect(link.pins().filter((pin) => pin.includes('served'))).toEqual([]);
+});

@@ -2,7 +2,7 @@
 import { mkdirSync } from 'node:fs';
 import { BpfObject, BtfKind, Namespace, ProgramFlag, ProgramType, swapXdp } from '@xdpchain/bpf';
 import { ACTIONS, openChain } from '@xdpchain/core';
-import { compileBpf, createRig, needs } from '@xdpchain/testing';
+import { buildFrame, compileBpf, createRig, needs } from '@xdpchain/testing';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { encodeSettings } from '../../packages/core/dist/libxdp/protocol.js';
@@ -147,4 +147,29 @@ test('a refused member changes nothing, and a temporary one leaves', async (cont
   expect(chain.status().programs).toEqual(before.programs);
   expect(list(`xdpchain/${list('xdpchain')}/members`)).toHaveLength(1);
   expectPins(1);
+});
+
+test('the firewall, the balancer and bench decide and count as members', async (context) => {
+  await needs(context, 'freplace');
+  const { chain, expectPins } = await setUp(context);
+  const firewall = await chain.use('firewall');
+  const backends = [{ address: '203.0.113.1' }];
+  const service = {
+    vip: '192.0.2.80',
+    port: 53,
+    proto: 'udp',
+    source: '192.0.2.1',
+    nextHop: '02:00:00:00:00:fe',
+    backends,
+  };
+  const balancer = await chain.use('balancer', { services: [service], flows: 1024, natFlows: 1024 });
+  await chain.use('bench', { mode: 'drop' });
+  await firewall.block('198.51.100.7');
+  const program = chain.openProgram();
+  const toService = { dst: service.vip, dport: 53 };
+  const frames = [{ ...toService, src: '198.51.100.7' }, toService, {}].map((spec) => buildFrame(spec));
+  expect(frames.map((frame) => ACTIONS[program.testRun(frame).returned])).toEqual(['XDP_DROP', 'XDP_TX', 'XDP_DROP']);
+  program.close();
+  expect([firewall.list().entries[0].packets, balancer.status().services[0].backends[0].packets]).toEqual([1, 1]);
+  expectPins(3);
 });

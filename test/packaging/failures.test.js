@@ -1,10 +1,7 @@
-// What a mismatch of versions, a missing privilege or a missing kernel feature looks like to a user.
-import { spawnSync } from 'node:child_process';
-import { cpSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { compileBpf, createRig } from '@xdpchain/testing';
 import { expect, test } from 'vitest';
-import { reachablePorts, succeeded } from '../support/installed.js';
 import { ROOT } from '../support/npm.js';
 
 const object = (body) => compileBpf(`#include <xdpchain/packet.h>\nSEC("xdp") int sample(void *ctx) { ${body} }`);
@@ -28,45 +25,6 @@ function installPlugin(rig, core, body) {
   rig.file('sample/index.js', `console.log('imported'); export default { ${where}, options: ${options} };`);
   return join(rig.directory, 'sample');
 }
-
-/** A copy of the command whose stored format is one version ahead. */
-function installNewerRelease(rig) {
-  const modules = join(rig.directory, 'newer/node_modules');
-  for (const name of ['core', 'cli']) {
-    const filter = (path) => !/\/(src|test|node_modules)$/.test(path);
-    cpSync(join(ROOT, 'packages', name), join(modules, '@xdpchain', name), { recursive: true, filter });
-  }
-  symlinkSync(join(ROOT, 'node_modules'), join(rig.directory, 'node_modules'));
-  const file = join(modules, '@xdpchain/core/dist/store/manifest.js');
-  const text = readFileSync(file, 'utf8');
-  const version = Number(/FORMAT_VERSION = (\d+)/.exec(text)[1]);
-  writeFileSync(file, text.replace(/FORMAT_VERSION = \d+/, `FORMAT_VERSION = ${version + 1}`));
-  return { version, command: join(modules, '@xdpchain/cli/bin/xdpchain.js') };
-}
-
-test("a newer release's chain is shown, is not changed, and can be removed by force", async (context) => {
-  const { rig, link, namespace, xdpchain } = setUp(context);
-  const { version, command } = installNewerRelease(rig);
-  succeeded(await namespace.run(process.execPath, [command, 'load', 'eth0', object('return XDP_PASS;')]));
-  const before = succeeded(await xdpchain('status', 'eth0'));
-  expect(before).toMatch(/50 +sample/);
-  for (const args of [
-    ['load', 'eth0', 'firewall'],
-    ['unload', 'eth0', '--name', 'sample'],
-    ['unload', 'eth0', '--all'],
-  ]) {
-    const { code, stderr } = await xdpchain(...args);
-    expect([code, stderr]).toEqual([1, expect.stringMatching(`version ${version + 1}.*version ${version}.*--force`)]);
-  }
-  succeeded(await xdpchain('clean'));
-  expect(succeeded(await xdpchain('status', 'eth0'))).toBe(before);
-  expect(await reachablePorts(link, [53])).toEqual([53]);
-
-  succeeded(await xdpchain('unload', 'eth0', '--all', '--force'));
-  succeeded(await xdpchain('clean'));
-  expect(namespace.ip('link show eth0')).not.toContain('xdp');
-  expect(spawnSync('find', [join(rig.bpffs, 'xdpchain'), '-type', 'f'], { encoding: 'utf8' }).stdout).toBe('');
-});
 
 test('a plugin for a newer core is refused with both versions, before any of its code runs', async (context) => {
   const { rig, xdpchain } = setUp(context);

@@ -56,17 +56,22 @@ test.for(releases)('the chain in %s is read, rebuilt, upgraded and removed', asy
 });
 
 test('a chain in a newer format is shown, left alone with both versions named, and removed by force', async (context) => {
-  const { host } = createRig(context).link();
+  const rig = createRig(context);
+  const { host } = rig.link();
   const stored = readStoredChain(releases[0]);
   await restoreChain({ ...stored, manifest: { ...stored.manifest, version: 999 } }, host);
   const xdpchain = (line) => host.namespace.xdpchain(line.split(' '));
-  const before = attached(host);
+  const before = [attached(host), pins(rig)];
 
   expect((await xdpchain('status eth0')).stdout).toMatch(/firewall.*read-only/s);
-  for (const line of [`load eth0 ${constant('XDP_PASS')}`, 'unload eth0 --all']) {
-    expect(await xdpchain(line)).toMatchObject({ code: 1, stderr: expect.stringMatching(/version 999.*version 1\b/) });
+  for (const line of [`load eth0 ${constant('XDP_PASS')}`, 'unload eth0 firewall', 'unload eth0 --all']) {
+    expect(await xdpchain(line)).toMatchObject({
+      code: 1,
+      stderr: expect.stringMatching(/version 999.*version 1\b.*--force/),
+    });
   }
-  expect(attached(host)).toEqual(before);
+  await xdpchain('clean');
+  expect([attached(host), pins(rig)]).toEqual(before);
   expect(await xdpchain('unload eth0 --all --force')).toMatchObject({ code: 0 });
-  expect(attached(host)).toBeUndefined();
+  await expect.poll(() => xdpchain('clean').then(() => [attached(host), pins(rig)])).toEqual([undefined, []]);
 });

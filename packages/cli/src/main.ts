@@ -42,7 +42,7 @@ async function parse(words: string[]): Promise<Invocation | undefined> {
   if (command) add(command);
   else {
     for (const listed of [...(await coreCommands()), ...pluginCommands(pluginPaths)]) add(listed);
-    addGlobalOptions(parser);
+    addGlobalOptions(parser.option('-V, --version', 'print the version'));
   }
   const end = rest.includes('--') ? rest.indexOf('--') : rest.length;
   const isComplete = command && (command.run || rest.length > 1);

@@ -63,6 +63,12 @@ export function addCommand(parent: Parser, command: Command, onParsed: (invocati
   if (command.arguments) parser.arguments(command.arguments);
   for (const option of command.options ?? []) addOption(parser, option);
   addGlobalOptions(parser);
+  parser.exitOverride((error) => {
+    const isAboutArguments = ['commander.missingArgument', 'commander.excessArguments'].includes(error.code);
+    if (isAboutArguments)
+      error.message = `${error.message.replace(/\.$/, '')}. It takes: ${command.arguments ?? 'none'}`;
+    throw error;
+  });
   parser.action(() => {
     const args = Object.fromEntries(
       parser.registeredArguments.map((argument, at) => [argument.name(), parser.processedArgs[at]]),

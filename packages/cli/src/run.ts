@@ -21,6 +21,8 @@ function stopSignal(): AbortSignal {
       controller.abort();
     });
   }
+  // A command may cut off the session that started it, and must still take off what it added. `serve` reloads instead.
+  process.on('SIGHUP', () => process.listenerCount('SIGHUP') === 1 && controller.abort());
   return controller.signal;
 }
 

@@ -81,6 +81,8 @@ function manifest(name: string, published: boolean): object {
     xdpchain: { name, core: range, commands: { [name]: 'Drop UDP packets to one port' } },
     dependencies: { zod: core.dependencies.zod },
     peerDependencies: { '@xdpchain/core': range },
+    // The host lends its own copy, so npm must not fetch one.
+    peerDependenciesMeta: { '@xdpchain/core': { optional: true } },
     devDependencies: { '@types/node': '^20.19.0', ...ownDependencies(range, published), typescript: '^7.0.0' },
   };
 }

@@ -24,7 +24,15 @@ function rowsOf({
     ...(offloaded ? [row(name, '', offloaded.name, 'hw', offloaded.id, offloaded.tag)] : []),
     row(name, '', programName ?? '', mode ?? '', id, tag ?? ''),
     ...members.map((member) =>
-      row(' =>', member.priority ?? '', ` ${member.name}`, '', member.id, member.tag, `${member.actions}`),
+      row(
+        ' =>',
+        member.priority ?? '',
+        ` ${member.name}`,
+        '',
+        member.id,
+        member.tag,
+        `${member.actions}${member.observer ? ' (observer)' : ''}`,
+      ),
     ),
     ...(readOnly ? [` (read-only: ${printable(readOnly)})`] : []),
   ];

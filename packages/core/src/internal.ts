@@ -13,6 +13,7 @@ export { ENGINES, MAX_PRIORITY, MODES } from './model.js';
 export { coreVersion, discoverPlugins, findPluginPackage, type PluginPackage } from './plugin/packages.js';
 export { importPlugin, incompatibility, resolvePlugin } from './plugin/resolve.js';
 export { type ListenAddress, parseListenAddress } from './serve/address.js';
+export { isServed } from './store/served.js';
 
 // Only their own commands pay for loading these.
 export const loadApply = () => import('./config/apply.js');

@@ -1,5 +1,5 @@
 /** `xdpchain balancer ...` */
-import { type Command, type CommandContext, formatTable } from '@xdpchain/core';
+import { type Command, type CommandContext, formatTable, XdpchainError } from '@xdpchain/core';
 import type { Balancer } from './api.js';
 import { parseBackend, parseService } from './edits.js';
 import { MODES, PROBES, SCHEDULERS, type ServiceOptions, serviceName } from './options.js';
@@ -20,6 +20,8 @@ function formatBackend(backend: BackendStatus): string[] {
 function formatService({ name, mode, scheduler, allDown, backends }: ServiceStatus): string {
   const header = ['Backend', 'Weight', 'Health', 'Next hop', 'Active', 'Flows', 'Packets', 'Bytes'];
   const failures = backends.filter(({ failure }) => failure).map((backend) => `${backend.name}: ${backend.failure}`);
+  if (backends.some(({ unprobed }) => unprobed))
+    failures.push('No recent health probe. They run only under "xdpchain serve".');
   const lines = backends.length ? [...formatTable(header, backends.map(formatBackend)).split('\n'), ...failures] : [];
   const title = `${name}  ${mode}  ${scheduler}${allDown ? '  NO BACKEND AVAILABLE' : ''}`;
   return [title, ...lines.map((line) => `  ${line}`)].join('\n');
@@ -98,6 +100,8 @@ const add: Command = {
   ],
   run: changing((balancer, service, backends, { options }) => {
     const { mode, scheduler, perPacket, source, nextHop, weight, health } = options as AddFlags;
+    if (weight !== undefined && backends.length === 0)
+      throw new XdpchainError('USAGE', 'Name the backends that --weight is for.');
     return balancer.add({
       ...parseService(service),
       ...{ mode, scheduler, perPacket: perPacket || undefined, source, nextHop },

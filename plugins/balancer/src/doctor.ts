@@ -2,10 +2,11 @@
 import { readFileSync } from 'node:fs';
 import type { Finding } from '@xdpchain/core';
 import { isIPv6 } from './address.js';
+import { memberThatDropsReplies } from './earlier-members.js';
 import { Prober } from './health/prober.js';
 import { currentRoute, type Hop, Hops, overheadOf } from './hops.js';
-import { addressOf, type Health, portRange, type Service, translates } from './options.js';
-import { type Member, readStatus, routeOf, secondsSinceProbe } from './status.js';
+import { addressOf, type Health, portOf, portRange, type Service, translates } from './options.js';
+import { isUnprobed, type Member, readStatus, routeOf } from './status.js';
 import { isAllDown, type LiveBackend, Tables } from './tables.js';
 
 const PROBE: Health = { type: 'tcp', interval: 1, timeout: 0.5, rise: 1, fall: 1 };
@@ -121,8 +122,16 @@ function* translationNotes({ member, hops, service, backend, hop }: Subject): Ge
   }
 }
 
+function* replyNotes({ member, service, backend, hop }: Subject): Generator<Note> {
+  if (service.mode !== 'nat' || hop.route === 'local' || hop.device.index !== member.interface.index) return;
+  const dropper = memberThatDropsReplies(member, service, backend.options, hop);
+  if (!dropper) return;
+  const fix = `Have ${dropper} pass ${service.proto} from the backends' addresses and port ${portOf(service, backend.options)}.`;
+  yield ['nat', 'error', `${dropper} drops the replies before the balancer sees them`, fix];
+}
+
 function* healthNotes({ service: { health }, backend }: Subject): Generator<Note> {
-  if (health && (secondsSinceProbe(backend) ?? Infinity) > 3 * (health.interval + 2 * health.timeout) + 2) {
+  if (isUnprobed(health, backend)) {
     yield ['health', 'warning', 'No process runs the health probes', 'Run "xdpchain serve".'];
   }
 }
@@ -196,7 +205,7 @@ export async function doctor({ member }: { member: Member }): Promise<Finding[]>
   const subjects = tables.services.flatMap(({ options: service, backends }) =>
     backends.map((backend) => ({ member, hops, service, backend, hop: hops.find(service, backend.options) })),
   );
-  const checks = [routeNotes, linkNotes, translationNotes, healthNotes];
+  const checks = [routeNotes, linkNotes, translationNotes, replyNotes, healthNotes];
   const notes = subjects.map((subject) => checks.flatMap((check) => [...check(subject)]));
   const findings = [...hostFindings(member, subjects)];
   const prober = new Prober(member);

@@ -2,7 +2,15 @@
 import type { Metric, PluginMember } from '@xdpchain/core';
 import { macText } from './address.js';
 import { countLiveFlows } from './flow-table.js';
-import { addressOf, type BalancerOptions, isDraining, type Options, portOf, type Service } from './options.js';
+import {
+  addressOf,
+  type BalancerOptions,
+  type Health,
+  isDraining,
+  type Options,
+  portOf,
+  type Service,
+} from './options.js';
 import {
   BACKEND,
   DROPS,
@@ -31,6 +39,8 @@ export interface BackendStatus {
   /** Why the last probe failed, if it did. */
   failure: string | null;
   secondsSinceProbe: number | null;
+  /** It has health probes, and no process is running them. */
+  unprobed: boolean;
   route: Route;
   /** The MAC address to which XDP sends its packets. */
   nextHop: string | null;
@@ -69,6 +79,11 @@ export function secondsSinceProbe({ record }: LiveBackend): number | null {
   return probedAt === 0 ? null : Math.max(0, monotonicSeconds() - probedAt);
 }
 
+/** It has probes, and none has ended for a few intervals. */
+export function isUnprobed(health: Health | undefined, backend: LiveBackend): boolean {
+  return !!health && (secondsSinceProbe(backend) ?? Infinity) > 3 * (health.interval + 2 * health.timeout) + 2;
+}
+
 export function readStatus(member: Member): BalancerStatus {
   const traffic = member.map<number, Record<'packets' | 'bytes' | 'flows', bigint>[]>('traffic');
   const events = member.map<number, bigint[]>('events');
@@ -88,6 +103,7 @@ export function readStatus(member: Member): BalancerStatus {
       health: healthOf(backend),
       failure: failureOf(backend),
       secondsSinceProbe: secondsSinceProbe(backend),
+      unprobed: isUnprobed(service.health, backend),
       ...routeOf(backend),
       packets: Number(counters?.packets ?? 0),
       bytes: Number(counters?.bytes ?? 0),

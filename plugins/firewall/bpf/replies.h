@@ -83,23 +83,20 @@ static __always_inline int read_outgoing_flow(struct cursor *cursor, int is_ipv6
 	return 1;
 }
 
-static __always_inline void note_outgoing(struct __sk_buff *skb)
+/* Returns the packet's protocol, or 0. */
+static __always_inline __u8 note_flow(struct cursor *cursor, int is_ipv6)
 {
-	struct cursor cursor = CURSOR_OF(skb);
-	struct link_info link;
 	struct flow flow = {};
 	__u64 lifetime = DATAGRAM_FLOW_LIFETIME;
 
-	if (!parse_ethernet(&cursor, &link) || (link.ethertype != ETH_P_IP && link.ethertype != ETH_P_IPV6))
-		return;
-	if (!read_outgoing_flow(&cursor, link.ethertype == ETH_P_IPV6, &flow))
-		return;
+	if (!read_outgoing_flow(cursor, is_ipv6, &flow))
+		return 0;
 	if (flow.protocol == IPPROTO_TCP) {
-		const struct tcphdr *tcp = cursor_peek(&cursor, sizeof(*tcp));
+		const struct tcphdr *tcp = cursor_peek(cursor, sizeof(*tcp));
 
 		/* A reset that answers a stranger must not open a way in. */
 		if (!tcp || (tcp_flags(tcp) & (TCP_SYN | TCP_ACK)) != TCP_SYN)
-			return;
+			return 0;
 		lifetime = TCP_FLOW_LIFETIME;
 	}
 	__u64 end = bpf_ktime_get_coarse_ns() + lifetime;
@@ -109,6 +106,30 @@ static __always_inline void note_outgoing(struct __sk_buff *skb)
 		bpf_map_update_elem(&flows, &flow, &end, BPF_ANY);
 	else if (*known != end)
 		*known = end;
+	return flow.protocol;
+}
+
+/* A function of its own, so that the verifier doesn't try it after each kind of outer header. */
+__noinline int note_inner_flow(struct __sk_buff *skb, __u32 offset, int is_ipv6)
+{
+	struct cursor cursor = CURSOR_OF(skb);
+
+	cursor.at += offset & 0x3fff;
+	return note_flow(&cursor, !!is_ipv6);
+}
+
+static __always_inline void note_outgoing(struct __sk_buff *skb)
+{
+	struct cursor cursor = CURSOR_OF(skb);
+	struct link_info link;
+
+	if (!parse_ethernet(&cursor, &link) || (link.ethertype != ETH_P_IP && link.ethertype != ETH_P_IPV6))
+		return;
+	__u8 protocol = note_flow(&cursor, link.ethertype == ETH_P_IPV6);
+
+	/* What is sent through a tunnel may be answered outside it, as a balancer's health probes are. */
+	if (protocol == IPPROTO_IPIP || protocol == IPPROTO_IPV6)
+		note_inner_flow(skb, cursor.at - CURSOR_OF(skb).at, protocol == IPPROTO_IPV6);
 }
 
 /* A listener, or a UDP socket that is only bound, would vouch for anyone. Releases the socket. */

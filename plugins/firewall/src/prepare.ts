@@ -88,7 +88,7 @@ export async function prepare(context: PrepareContext<Options>): Promise<Prepara
       writeParts(loaded.map('tables'), [arena.used]);
       writeParts(loaded.map('store'), store);
       await clearSlots(loaded.map('counters'), fresh);
-      await loaded.map('rule_buckets').setMany(fresh.map((slot) => [slot, 0]));
+      await loaded.map('rule_buckets').setMany(fresh.map((slot) => [slot, { due: 0, rate: 0 }]));
     },
   };
 }

@@ -69,3 +69,16 @@ test('what commands add survives apply, and apply notices a changed list', async
     '# default: pass, fragments: pass, malformed: drop, allowReplies: false',
   ]);
 });
+
+test('import takes an allow list, and skips bad lines when told to', async (context) => {
+  const rig = createRig(context);
+  const { host } = rig.link();
+  await host.namespace.xdpchain(['load', host.name, 'firewall']);
+  const { stdout } = await commandsOn(host).run('import', [
+    rig.file('office.txt', '10.0.0.1\noops\n'),
+    '--allow',
+    '--skip-invalid',
+    '--json',
+  ]);
+  expect(JSON.parse(stdout)).toMatchObject({ name: 'office.txt', action: 'allow', entries: 1, skippedLines: [2] });
+});

@@ -26,6 +26,7 @@ const FORMS = {
   'semicolon CSV': ['192.0.2.0;192.0.2.99;Example, Inc', HUNDRED],
   'a spreadsheet': ['name;start;end\n"a;b";192.0.2.0;192.0.2.63\n;;\n;192.0.2.64;192.0.2.99', HUNDRED],
   'empty rows': ['start,end\n,\n192.0.2.0,192.0.2.99\n,', HUNDRED],
+  'a flow log': ['src_ip,dst_ip,port\n10.0.0.7,198.51.100.1,22', ['10.0.0.7']],
   geofeed: ['ip_prefix,alpha2code,region,city,zip\n\n2001:db8::/48,US,US-TX,Town,', ['2001:db8::/48']],
   'a named column': ['seen,dst_ip,port\n2026-01-01 10:00:00,192.0.2.7,443', ['192.0.2.7']],
   P2P: ['10.0.0.0-10.0.0.9 Ex: #1, Inc; 10.1.1.1:192.0.2.0-192.0.2.99', HUNDRED],
@@ -88,6 +89,7 @@ test('refuses a table whose ranges do not end in the column after their start', 
 
 test('locates a bad entry in JSON and in nftables', () => {
   expect(() => parsed('{"prefixes": [\n{"ip_prefix": "10.0.0.0/8"},\n{"ip_prefix": "bad"}]}')).toThrow(/line 3: "bad"/);
+  expect(() => parsed('add element ip t s { 10.0.0.1 }\ndelete element ip t s { 10.0.0.1 }')).toThrow(/line 2: /);
   expect(() => parsed('add element ip t s {\n10.0.0.1,\nbad }')).toThrow(/line 3: "bad"/);
 });
 
@@ -95,6 +97,7 @@ test.each([
   ['a web page', '<!DOCTYPE html>\n<p>\n192.0.2.1\n</p>', /web page/],
   ['cut JSON', '{"prefixes": [\n{"ip_prefix": "10.0.0.0/8"},', /cut short/],
   ['cut nftables', 'add element ip t s {\n10.0.0.1,\n10.0.0.2', /line 1: .*cut short/],
+  ['a cut prefix', '10.0.0.0/8\n198.51.100.0/2', /cut short/],
   ['cut gzip', gzipSync('10.0.0.1\n'.repeat(99)).subarray(0, 20), /cut short/],
   ['deep JSON', `${'['.repeat(5000)}${']'.repeat(5000)}`, /limit of 32/],
   ['endless junk', 'x\n'.repeat(100_001), /more than 100000/],

@@ -164,6 +164,14 @@ test('a budget survives changes, refills, and may be shared by an IPv6 network',
   await expect.poll(() => from('10.0.0.1')).toBe('pass');
 });
 
+test.for(['rate', 'perSource'])('a debt run up under a slow %s does not outlive it', async (setting, context) => {
+  const limited = (rate) => ({ rules: [{ name: 'ssh', action: 'limit', [setting]: rate }] });
+  const { api, from } = await sandboxed(context, limited(0.01));
+  expect(['10.0.0.1', '10.0.0.1'].map(from)).toEqual(['pass', 'drop']);
+  await api.configure(limited(1000));
+  expect(flood(100, () => from('10.0.0.1')).passed).toBe(100);
+});
+
 test('mark rules load only where the kernel has metadata', async (context) => {
   const { api } = await sandboxed(context);
   const outcome = await api.addRule({ action: 'mark', mark: 7 }).catch(({ code }) => code);

@@ -20,6 +20,8 @@ export interface NetworkInterface {
   kind: string | null;
   up: boolean;
   loopback: boolean;
+  /** Its frames start with an Ethernet header, as those of `lo` do. Those of a tun or WireGuard device don't. */
+  ethernet: boolean;
   receiveQueues: number;
   /** The bond or bridge that it belongs to. */
   masterIndex: number | null;
@@ -33,6 +35,8 @@ const GET_LINK = 18;
 const HEADER_BYTES = 16;
 const MOST_NAME_BYTES = 127;
 const SKIP_STATISTICS = 8;
+/** ARPHRD_ETHER and ARPHRD_LOOPBACK. */
+const ETHERNET_TYPES = [1, 772];
 const Attribute = {
   address: 1,
   name: 3,
@@ -63,6 +67,7 @@ export function parseInterface(body: Buffer): NetworkInterface {
     kind: attributeText(parseAttributes(attributes.get(Attribute.linkInfo)).get(1)) ?? null,
     up: (body.readUInt32LE(8) & 1) !== 0,
     loopback: (body.readUInt32LE(8) & 8) !== 0,
+    ethernet: ETHERNET_TYPES.includes(body.readUInt16LE(2)),
     receiveQueues: number(Attribute.receiveQueues) ?? 1,
     masterIndex: number(Attribute.master),
     peer: peerIndex ? { index: peerIndex, namespaceId: number(Attribute.linkNamespace) } : null,

@@ -7,6 +7,7 @@ import {
   XdpchainError,
 } from '@xdpchain/core';
 import { type ApplyOptions, loadApply } from '@xdpchain/core/internal';
+import { warnIfServed } from '../served.js';
 
 const MOST_SECONDS = 86_400;
 const SIGNS = { add: '+', replace: '~', update: '~', keep: '=', remove: '-' };
@@ -49,7 +50,8 @@ export default {
       description: "displace foreign programs, skip plugins' hooks, empty maps whose layout changed",
     },
   ],
-  async run({ args, options, chainOptions, report }) {
+  async run(context) {
+    const { args, options, chainOptions, report } = context;
     const { dryRun = false, force, confirmWithin } = options as ApplyOptions;
     const configuration = await readConfiguration(args.config as string, chainOptions);
     const { applyConfiguration } = await loadApply();
@@ -61,6 +63,7 @@ export default {
     if (waits) lines.push(`Run "xdpchain confirm${where}" within ${confirmWithin} s, or the earlier chains come back.`);
     if (dryRun) lines.push('This was a dry run: nothing was changed.');
     const changed = plans.some((plan) => plan.changed);
+    for (const plan of dryRun ? [] : plans) if (plan.changed) warnIfServed(context, plan.interface);
     report({ changed, dryRun, confirmWithin: waits ? confirmWithin : null, interfaces: plans }, () => lines.join('\n'));
   },
 } satisfies Command;

@@ -9,6 +9,7 @@ import {
   XdpchainError,
 } from '@xdpchain/core';
 import { ENGINES, MAX_PRIORITY, MODES, type PluginEdit } from '@xdpchain/core/internal';
+import { warnIfServed } from '../served.js';
 import { namesPlugin } from '../subject.js';
 import { parseAssignments, wholeNumber } from '../values.js';
 
@@ -48,6 +49,7 @@ export default {
     { flags: '-n, --prog-name <function>', description: "the function to load; the object's first unless set" },
     {
       flags: '-P, --prio <number>',
+      aliases: ['--priority'],
       description: "lower runs first; 0 or none keeps the program's own",
       parse: wholeNumber(0, MAX_PRIORITY),
     },
@@ -75,7 +77,8 @@ export default {
     { flags: '--replace', description: 'swap the member of the same name, and keep its maps and settings' },
     { flags: '--force', description: "displace a foreign program, switch modes, and skip plugins' hooks" },
   ],
-  async run({ args, options, openChain, chainOptions, report }) {
+  async run(context) {
+    const { args, options, openChain, chainOptions, log, report } = context;
     const { mode, engine, force, pinPath, section, progName: program, prio, set, ...flags } = options as LoadOptions;
     if (section !== undefined && program !== undefined)
       throw new XdpchainError('USAGE', 'Give --section or --prog-name, not both.');
@@ -83,6 +86,8 @@ export default {
     const words = (args['file-or-plugin'] ?? []) as string[];
     if (words.length === 0 && engine === undefined)
       throw new XdpchainError('USAGE', 'Name an object file or a plugin to load.');
+    const configuration = words.find((word) => /\.(ya?ml|json)$/i.test(word));
+    if (configuration) throw new XdpchainError('USAGE', `To load a configuration: xdpchain apply ${configuration}`);
     const assign = await parseAssignments(set ?? []);
     const add = words.map((word): MemberSpec | PluginEdit =>
       namesPlugin(word, chainOptions.pluginPaths)
@@ -92,7 +97,12 @@ export default {
     const chain = await openChain(args.ifname as string, { mode, engine, libxdpVersion: flags.libxdpVersion });
     if (words.length === 0 && chain.status().id === null)
       throw new XdpchainError('NO_PROGRAM', `No XDP program loaded on ${chain.interface}`);
-    await chain.change({ add, force });
+    const { members } = await chain.change({ add, force });
+    const kept = members.flatMap(({ name, change }) => (change === 'keep' ? name : []));
+    for (const { name } of members.filter(({ name, change }) => change === 'add' && kept.includes(name))) {
+      log.warn(`${chain.interface} now runs ${name} more than once. To swap a member instead, use --replace.`);
+    }
+    warnIfServed(context, chain.interface);
     report({ interfaces: [chain.status()] }, () => '');
   },
 } satisfies Command;

@@ -14,7 +14,7 @@ interface Options {
   config: string;
   interface?: string;
   write?: string;
-  verdict?: string[];
+  verdict?: string[][];
   summary?: boolean;
   pad?: boolean;
 }
@@ -77,7 +77,7 @@ export default {
     {
       flags: '--verdict <verdict>',
       description: 'print and write only packets with this verdict',
-      parse: parseVerdict,
+      parse: (text) => text.split(',').map(parseVerdict),
       repeatable: true,
     },
     { flags: '--summary', description: 'print the summary alone' },
@@ -97,7 +97,7 @@ export default {
       chainOptions: context.chainOptions,
       interface: options.interface,
       output: options.write,
-      verdicts: options.verdict?.length ? options.verdict : undefined,
+      verdicts: options.verdict?.length ? options.verdict.flat() : undefined,
       pad: options.pad,
       signal: context.signal,
       onPacket(outcome) {

@@ -17,7 +17,7 @@ export default {
     },
   ],
   foreground: true,
-  async run({ args, options, chainOptions, json, signal, ready, report }) {
+  async run({ args, options, chainOptions, json, signal, report }) {
     const path = args.config as string;
     if (path === '-') throw new XdpchainError('USAGE', 'serve reads its configuration again, so it needs a file.');
     // Until there is something to reload, a SIGHUP only has to do no harm.
@@ -25,13 +25,14 @@ export default {
     process.on('SIGHUP', () => reload());
 
     const log = createLog(options.verbose ? 'debug' : 'info', json || !process.stderr.isTTY);
+    process.on('unhandledRejection', (err) => log.error({ err }, 'A plugin left a failure unhandled.'));
     const { Service } = await loadService();
     const service = new Service(path, {
       chainOptions: { ...chainOptions, logger: log },
       log,
       signal,
       metrics: options.metrics as ListenAddress | undefined,
-      onReady: (attached) => ready(`serving ${attached.join(', ') || 'no interface'}`),
+      onReady: (attached) => log.info(`ready: serving ${attached.join(', ') || 'no interface'}`),
     });
     reload = () => service.reload('SIGHUP');
     const { successes, failures, repairs } = await service.run();

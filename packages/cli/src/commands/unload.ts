@@ -1,10 +1,11 @@
 import { type Command, type MemberRef, XdpchainError } from '@xdpchain/core';
+import { warnIfServed } from '../served.js';
 import { wholeNumber } from '../values.js';
 
 export default {
   name: 'unload',
   summary: 'Take programs off an interface',
-  arguments: '<ifname>',
+  arguments: '<ifname> [name...]',
   options: [
     {
       flags: '-i, --id <id>',
@@ -16,14 +17,16 @@ export default {
     { flags: '-a, --all', description: 'every program' },
     { flags: '--force', description: "skip plugins' hooks; with --all, remove even a chain that can't be read" },
   ],
-  async run({ args, options, openChain, report }) {
-    const named = [options.id ?? [], options.name ?? []].flat() as MemberRef[];
+  async run(context) {
+    const { args, options, openChain, report } = context;
+    const named = [options.id ?? [], options.name ?? [], args.name ?? []].flat() as MemberRef[];
     if (!options.all && named.length === 0)
-      throw new XdpchainError('USAGE', 'Say what to unload: --id ID, --name NAME or --all.');
+      throw new XdpchainError('USAGE', 'Say what to unload: a name, --id ID or --all.');
     const chain = await openChain(args.ifname as string);
     if (chain.status().id === null)
       throw new XdpchainError('NO_PROGRAM', `No XDP program loaded on ${chain.interface}`);
     await chain.change({ remove: options.all ? 'all' : named, force: options.force === true });
+    warnIfServed(context, chain.interface);
     report({ interfaces: [chain.status()] }, () => '');
   },
 } satisfies Command;

@@ -7,6 +7,7 @@ import { bpffsPath } from '../site/bpffs.js';
 import { requirePrivileges } from '../site/privileges.js';
 import { type ChainSite, interfaceSite } from '../site/site.js';
 import { Home } from '../store/home.js';
+import { removeAbandonedMarks } from '../store/served.js';
 import { commit } from './commit.js';
 import { createHooks } from './hooks.js';
 import { type ChainState, NO_CHAIN, readState } from './state.js';
@@ -60,7 +61,8 @@ export async function clean(options: StatusOptions & { logger?: Log } = {}): Pro
   const result: CleanResult = { pins: await cleanLibxdp(namespace, bpffs, isChosen), members: [] };
 
   // First, because their pins keep earlier chains alive.
-  if (options.interface === undefined) result.pins.push(...PendingChange.removeAbandoned(bpffs));
+  if (options.interface === undefined)
+    result.pins.push(...PendingChange.removeAbandoned(bpffs), ...removeAbandonedMarks(bpffs));
 
   const visited = new Set<string>();
   for (const link of chosen.filter(({ xdp }) => Object.keys(xdp).length > 0)) {

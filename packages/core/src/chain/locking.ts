@@ -5,6 +5,8 @@ import { Home } from '../store/home.js';
 import { type ChainState, readState } from './state.js';
 import { sweep } from './sweep.js';
 
+const NOTICE_MS = 5000;
+
 export interface LockedChain {
   home: Home;
   lock: Folder;
@@ -18,7 +20,11 @@ export async function lockChain(site: ChainSite): Promise<LockedChain> {
     const seen = readState(site);
     if (!seen.home) await ensureBpffs(site.bpffs);
     const home = seen.home ?? Home.vacant(site.bpffs, site.namespace.cookie, seen.link.index);
-    const lock = await home.lock(seen.link.name);
+    const notice = setTimeout(
+      () => site.log.warn(`Waiting for another change of ${seen.link.name} to end.`),
+      NOTICE_MS,
+    );
+    const lock = await home.lock(seen.link.name).finally(() => clearTimeout(notice));
     try {
       const state = readState(site);
       const isRight = state.home

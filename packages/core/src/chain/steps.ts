@@ -16,9 +16,14 @@ export interface Step extends Ordered, Pick<Member, 'name' | 'observes' | 'tempo
   wanted: Wanted | undefined;
 }
 
+export interface ServedRequest extends ChangeRequest {
+  /** What a plugin's own commands have changed, such as a drain, stands unless its given options differ. */
+  keepOwnUpdates?: boolean;
+}
+
 export interface PlanInput {
   state: ChainState;
-  request: ChangeRequest;
+  request: ServedRequest;
   add: Wanted[];
   exactly: Wanted[] | undefined;
   /** Temporary members whose process has gone. */
@@ -41,9 +46,10 @@ export function unchanged(member: Member, change: 'keep' | 'remove'): Step {
   return { ...member, change, differences: [], previous: member, wanted: undefined };
 }
 
-function loadDifferences(member: Member, wanted: Wanted): string[] {
+function loadDifferences(member: Member, wanted: Wanted, { keepOwnUpdates }: ServedRequest): string[] {
+  const isAsGiven = keepOwnUpdates && member.digests.givenOptions === wanted.digests.options;
   const differing = (['object', 'options', 'files'] as const).filter(
-    (part) => member.digests[part] !== wanted.digests[part],
+    (part) => member.digests[part] !== wanted.digests[part] && !(part === 'options' && isAsGiven),
   );
   return member.plugin?.version === wanted.source?.origin.version ? differing : [...differing, 'version'];
 }
@@ -68,7 +74,7 @@ export class Planner {
     const pairs = new Map<Wanted, Member>();
     const tests = [
       (wanted: Wanted, member: Member) => this.#step(wanted, member, false).change === 'keep',
-      (wanted: Wanted, member: Member) => loadDifferences(member, wanted).length === 0,
+      (wanted: Wanted, member: Member) => loadDifferences(member, wanted, this.input.request).length === 0,
       () => true,
     ];
     for (const test of tests) {
@@ -114,7 +120,7 @@ export class Planner {
     const temporary = wanted.inPlace && previous ? previous.temporary : (this.input.settings.temporary ?? false);
     const common = { name, priority, actions, temporary, previous, wanted };
     if (!previous) return { ...wanted, ...common, change: 'add', differences: [], age: this.#nextAge++ };
-    const differences = loadDifferences(previous, wanted);
+    const differences = loadDifferences(previous, wanted, this.input.request);
     if (wanted.source && this.#switchesMode) differences.push('mode');
     const reloads = isExplicit || differences.length > 0;
     if (priority !== previous.priority) differences.push('priority');

@@ -2,9 +2,11 @@
 import type { Chain, ChainOptions, ChangePlan } from '../api.js';
 import { changeChains, openChain } from '../chain/chain.js';
 import { indexOfFailedChange } from '../chain/commit.js';
+import type { ServedRequest } from '../chain/steps.js';
 import { provisionally, refuseWhilePending } from '../confirm/confirm.js';
 import { specOfFailure } from '../member/blame.js';
 import { isXdpchainError } from '../plugin/failure.js';
+import { isServed, servedError } from '../store/served.js';
 import type { Configuration, InterfaceConfiguration } from './configuration.js';
 
 export interface ApplyOptions {
@@ -44,11 +46,11 @@ export async function openTarget(
 export async function changeTargets(
   configuration: Configuration,
   targets: readonly Target[],
-  { dryRun, force }: ApplyOptions = {},
+  { dryRun, force, keepOwnUpdates }: Pick<ServedRequest, 'dryRun' | 'force' | 'keepOwnUpdates'> = {},
 ): Promise<ChangePlan[]> {
   const changes = targets.map(({ wanted, chain }) => ({
     chain,
-    request: { exactly: wanted.members, counters: wanted.counters, dryRun, force },
+    request: { exactly: wanted.members, counters: wanted.counters, dryRun, force, keepOwnUpdates },
   }));
   try {
     return await changeChains(changes);
@@ -74,8 +76,11 @@ export async function applyConfiguration(
     const names = configuration.interfaces.map(({ name }) => name);
     const change = () => changeTargets(configuration, targets, options);
     if (options.dryRun) return await change();
-    if (options.confirmWithin !== undefined)
+    if (options.confirmWithin !== undefined) {
+      const served = names.find((name) => isServed(name, chainOptions));
+      if (served) throw servedError(served, 'so a change could be neither kept nor undone');
       return await provisionally(names, options.confirmWithin, chainOptions, change);
+    }
     refuseWhilePending(names, chainOptions);
     return await change();
   } finally {

@@ -73,7 +73,9 @@ class Reader {
     this.#files.add(file);
     try {
       accessSync(file, constants.R_OK);
-      if (statSync(file).isDirectory()) this.#report(path, `${file} is a folder, not a file`);
+      const stats = statSync(file);
+      if (!stats.isFile())
+        this.#report(path, `${file} is a ${stats.isDirectory() ? 'folder' : 'pipe or device'}, not a file`);
     } catch (error) {
       this.#report(path, `cannot read ${file}: ${systemReason(error)}`);
     }

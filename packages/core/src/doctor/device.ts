@@ -38,7 +38,12 @@ function checkChain({ link, engine, program, members, readOnly, home }: ChainSta
   const orphan = members.find((member) => home?.isOrphan(member));
   if (orphan)
     return warning('chain', `${orphan.name} is temporary, and its process has gone`, `xdpchain clean ${link.name}`);
-  return fine('chain', engine ? `${members.length} member(s), on the ${engine} engine` : 'No XDP program');
+  return fine(
+    'chain',
+    engine
+      ? `${members.length} ${members.length === 1 ? 'member' : 'members'}, on the ${engine} engine`
+      : 'No XDP program',
+  );
 }
 
 export function checkDevice(state: ChainState, namespace: Namespace): Finding[] {
@@ -47,12 +52,16 @@ export function checkDevice(state: ChainState, namespace: Namespace): Finding[] 
   const { driver, lro, rxVlanOffload } = namespace.run(() => driverInfo(name));
   const findings = [checkDriver(state, namespace, driver ?? name), checkMtu(state, namespace)];
   if (!link.up) findings.push(warning('link', `${name} is down`, `ip link set ${name} up`));
+  if (!link.ethernet) {
+    const fix = 'Load only programs that are made for such links.';
+    findings.push(warning('link', `${name}'s packets have no Ethernet header, which most XDP programs expect`, fix));
+  }
   if (lro)
     findings.push(
       warning('offloads', 'Large receive offload is on, and drivers refuse XDP with it', `ethtool -K ${name} lro off`),
     );
   if (rxVlanOffload) {
-    const fix = link.kind === 'veth' ? 'On the peer: ethtool -K <peer> txvlan off' : `ethtool -K ${name} rxvlan off`;
+    const fix = link.kind === 'veth' ? 'ethtool -K <peer> txvlan off' : `ethtool -K ${name} rxvlan off`;
     findings.push(
       warning('offloads', 'VLAN offload may strip tags before XDP sees them', `If rules match VLANs: ${fix}`),
     );

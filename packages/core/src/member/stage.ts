@@ -41,6 +41,13 @@ async function prepare(wanted: Wanted, previous: Predecessor | undefined, contex
   if (!source) return { program: wanted.functionName, constants: 'constants' in spec ? spec.constants : undefined };
   const { plugin, options, input, origin } = source;
   const { namespace, sandbox, log } = context.site;
+  if (!context.link.ethernet && !context.force && !sandbox && !previous) {
+    throw new XdpchainError(
+      'LINK_UNSUPPORTED',
+      `${context.link.name} is not an Ethernet interface, so ${origin.name} would misread every packet. ` +
+        'Load it on the interface underneath, or add --force for a plugin that is made for such links.',
+    );
+  }
   const before = previous && {
     version: previous.member.plugin?.version ?? '',
     options: previous.revision.record.options,
@@ -93,8 +100,10 @@ async function fill(wanted: Wanted, preparation: Preparation, loaded: LoadedBpfO
 
 /** A plugin that updates itself may or may not have read a changed file, so the next `apply` must load it again. */
 function digestsOf({ digests, inPlace }: Wanted, running: Member | undefined): Member['digests'] {
-  const mayBeStale = inPlace && running?.digests.options === digests.options && running.digests.files !== digests.files;
-  return mayBeStale ? { ...digests, files: 'unknown' } : digests;
+  if (!inPlace || !running) return digests;
+  const { options, files, givenOptions = options } = running.digests;
+  const mayBeStale = options === digests.options && files !== digests.files;
+  return { ...digests, givenOptions, files: mayBeStale ? 'unknown' : digests.files };
 }
 
 export async function stageMember(

@@ -5,10 +5,11 @@ import { changeTargets, openTarget, type Target } from '../config/apply.js';
 import type { Configuration, InterfaceConfiguration } from '../config/configuration.js';
 import type { Log } from '../log.js';
 import { bpffsPath } from '../site/bpffs.js';
+import { claimInterface } from '../store/served.js';
 import { Leftovers } from './leftovers.js';
 
-/** What plugins' own commands change, such as draining a backend. It lasts until the next reload. */
-const TOLERATED_DIFFERENCES = new Set(['options', 'files', 'version']);
+/** These tell of a change on disk, which is for a reload to take up. */
+const TOLERATED_DIFFERENCES = new Set(['files', 'version']);
 
 interface Held {
   readonly chain: Chain;
@@ -41,6 +42,8 @@ export class Keeper {
   readonly #held = new Map<string, Held>();
   /** Why each interface that does not run its chain doesn't. */
   readonly #troubles = new Map<string, string>();
+  /** Keeps other controllers off each held interface. */
+  readonly #claims = new Map<string, { ifindex: number; giveUp(): void }>();
   #configuration: Configuration | undefined;
 
   constructor(options: ChainOptions, log: Log) {
@@ -65,9 +68,13 @@ export class Keeper {
   }
 
   /** Applies all of it, to the interfaces that exist, or none of it. */
-  async apply(configuration: Configuration, namespace: Namespace | undefined): Promise<ChangePlan[]> {
+  async apply(
+    configuration: Configuration,
+    namespace: Namespace | undefined,
+    keepOwnUpdates: boolean,
+  ): Promise<ChangePlan[]> {
     const links = new Map(configuration.interfaces.map((wanted) => [wanted, namespace?.findInterface(wanted.name)]));
-    const plans = await this.#change(configuration, links, namespace);
+    const plans = await this.#change(configuration, links, namespace, keepOwnUpdates);
     this.#configuration = configuration;
     const listed = new Set(configuration.interfaces.map(({ name }) => name));
     for (const name of new Set([...this.#held.keys(), ...this.#troubles.keys()])) {
@@ -117,13 +124,16 @@ export class Keeper {
     const attached = JSON.stringify(link.xdp);
     if (held?.purpose === purposeOf(configuration, wanted, link) && !this.#troubles.has(wanted.name)) {
       if (held.verified === attached) return false;
-      const plans = await changeTargets(configuration, [{ wanted, chain: held.chain }], { dryRun: true });
+      const plans = await changeTargets(configuration, [{ wanted, chain: held.chain }], {
+        dryRun: true,
+        keepOwnUpdates: true,
+      });
       if (!plans.some(hasStrayed)) {
         held.verified = attached;
         return false;
       }
     }
-    await this.#change(configuration, new Map([[wanted, link]]), namespace);
+    await this.#change(configuration, new Map([[wanted, link]]), namespace, true);
     this.#log.info({ interface: wanted.name }, `The chain of ${wanted.name} has been put back as configured.`);
     return true;
   }
@@ -132,6 +142,7 @@ export class Keeper {
     configuration: Configuration,
     links: Map<InterfaceConfiguration, NetworkInterface | undefined>,
     namespace: Namespace | undefined,
+    keepOwnUpdates: boolean,
   ): Promise<ChangePlan[]> {
     const targets: Target[] = [];
     const opened = new Map<string, Held>();
@@ -143,15 +154,17 @@ export class Keeper {
         const held = this.#held.get(wanted.name);
         const { chain } = held?.purpose === purpose ? held : await openTarget(configuration, wanted, this.#options);
         if (chain !== held?.chain) opened.set(wanted.name, { chain, purpose, namespace, ifindex: link.index });
+        await this.#claim(wanted.name, link.index);
         targets.push({ wanted, chain });
       }
-      plans = await changeTargets(configuration, targets);
+      plans = await changeTargets(configuration, targets, { keepOwnUpdates });
     } catch (error) {
       await Promise.allSettled([...opened.values()].map(({ chain }) => chain.close()));
+      for (const name of opened.keys()) if (!this.#held.has(name)) this.#giveUp(name);
       throw error;
     }
     for (const [name, held] of opened) {
-      await this.#release(name);
+      await this.#close(name);
       this.#held.set(name, held);
     }
     for (const { wanted } of targets) this.#troubles.delete(wanted.name);
@@ -166,7 +179,23 @@ export class Keeper {
     await this.#release(name);
   }
 
+  async #claim(name: string, ifindex: number): Promise<void> {
+    if (this.#claims.get(name)?.ifindex === ifindex) return;
+    this.#giveUp(name);
+    this.#claims.set(name, { ifindex, giveUp: await claimInterface(name, this.#options) });
+  }
+
+  #giveUp(name: string): void {
+    this.#claims.get(name)?.giveUp();
+    this.#claims.delete(name);
+  }
+
   async #release(name: string): Promise<void> {
+    await this.#close(name);
+    this.#giveUp(name);
+  }
+
+  async #close(name: string): Promise<void> {
     const held = this.#held.get(name);
     if (!held) return;
     this.#held.delete(name);

@@ -173,7 +173,7 @@ export class Service {
       const configuration = await this.#read();
       watch(configuration.files);
       if (namespace.refresh()) await this.#keeper.releaseAll();
-      const plans = await this.#keeper.apply(configuration, namespace.current);
+      const plans = await this.#keeper.apply(configuration, namespace.current, reason !== 'SIGHUP');
       watch([]);
       this.#record(start, undefined);
       this.#options.log.info({ reason }, `${reason === 'start' ? 'Applied' : 'Reloaded'} (${describeChanges(plans)}).`);

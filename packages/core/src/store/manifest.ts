@@ -23,6 +23,8 @@ export interface Digests {
   object: string;
   options: string;
   files: string;
+  /** After a plugin has changed its own options: those that it was last given from outside. */
+  givenOptions?: string;
 }
 
 /**

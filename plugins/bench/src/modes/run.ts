@@ -32,8 +32,8 @@ export async function runMode(context: CommandContext, inputNames: string[], opt
   const open = (name: string, mode: Mode | undefined): Promise<Chain> =>
     context.openChain(name, { temporary: true, ...(mode && { mode }) });
 
-  // A mode can cut off the session that started it. The hang-up must then take the mode off, and not just kill us.
-  process.on('SIGHUP', () => process.kill(process.pid, 'SIGTERM')).on('SIGQUIT', () => {});
+  // It toggles the output once there is some, and must not kill us before.
+  process.on('SIGQUIT', () => {});
   const chains: Chain[] = [];
   for (const { name } of inputs) chains.push(await open(name, askedMode));
   const [first] = chains as [Chain];

@@ -123,7 +123,7 @@ export const compareCommand: Command = {
     const { threshold: percent, tolerance: nanoseconds } = context.options as { threshold: number; tolerance: number };
     const comparisons = compareResults(before, after, { percent, nanoseconds });
     const regressions = comparisons.filter(({ outcome }) => outcome === 'regressed').length;
-    const verdict = `${regressions ? `${regressions} regressed` : 'Nothing regressed'} by more than ${percent}%.`;
+    const verdict = `${regressions ? `${regressions} regressed` : 'Nothing regressed'} by more than ${percent}% and the tolerance.`;
     context.report(
       { thresholdPercent: percent, regressions, comparisons },
       () => `${formatComparisons(comparisons)}${method}\n\n${verdict}`,

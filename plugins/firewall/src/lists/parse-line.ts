@@ -31,15 +31,25 @@ function splitColumns(line: string): string[] {
   return columns.map((column) => column.trim());
 }
 
-/** If the line is the header of a table, the index of the column that holds the addresses. */
-export function headerColumn(line: string): number | undefined {
+/** The columns that hold a table's addresses: from `first` up to, but not including, `end`. */
+export interface Table {
+  first: number;
+  end?: number;
+}
+
+export const NO_HEADER: Table = { first: 0 };
+
+/** Undefined if the line is not the header of a table. */
+export function readHeader(line: string): Table | undefined {
   const columns = splitColumns(line);
   const named = columns.findIndex((column) => ADDRESS_COLUMN.test(column));
   if (columns.some((column) => /^\d|\d\.\d|[:{<]/.test(column))) return undefined;
   const start = named >= 0 ? named : columns.length > 1 ? 0 : undefined;
   const end = columns.findIndex((column) => END_COLUMN.test(column));
   // A range's end is read from the column after its start. Elsewhere, each range would shrink to one address.
-  return end < 0 || end - 1 === start ? start : undefined;
+  if (start === undefined || (end >= 0 && end !== start + 1)) return undefined;
+  // `src_ip,dst_ip` is not a range.
+  return { first: start, end: ADDRESS_COLUMN.test(columns[start + 1] ?? '') ? start + 1 : undefined };
 }
 
 /** A start and an end, an address and a mask, or one entry. Further columns are notes. */
@@ -71,14 +81,13 @@ function parseP2p(line: string): Range | undefined {
   return colon >= 0 && P2P_RANGE.test(range) ? parseRange(range) : undefined;
 }
 
-/** `column` is where a table's header says that the addresses are. */
-export function parseLine(line: string, column: number): Range | undefined {
-  const isSemicolonRange = column === 0 && RESEMBLES_ADDRESS.test(SEMICOLON_RANGE.exec(line)?.[1] ?? '');
+export function parseLine(line: string, { first, end }: Table): Range | undefined {
+  const isSemicolonRange = first === 0 && !end && RESEMBLES_ADDRESS.test(SEMICOLON_RANGE.exec(line)?.[1] ?? '');
   if (isSemicolonRange) return parseColumns(splitColumns(line));
   const text = withoutComment(line);
   // A P2P name may hold commas, comment marks and addresses, so that form goes before all but a bare entry.
   const entry = parseRange(text) ?? parseP2p(line) ?? parseP2p(text);
   if (entry) return entry;
-  if (column > 0) return parseColumns(splitColumns(line).slice(column));
+  if (first > 0 || end) return parseColumns(splitColumns(line).slice(first, end));
   return (/[,\t"]/.test(text) ? parseColumns(splitColumns(text)) : undefined) ?? parseSpaced(text);
 }

@@ -4,6 +4,8 @@ import type { Collector } from './collector.js';
 
 const STATEMENT = /^(add|create|delete|destroy|flush|define|redefine|include|table|set|elements)\b/i;
 const OPENING = /^(elements ?=|(re)?define \S+ ?=|(add|create) element( \S+){2,3})$/i;
+/** Ignoring one would leave an address listed that the script takes out. */
+const REMOVAL = /^(delete|destroy)\s+element\b/i;
 const ELEMENT_OPTIONS = /\s(timeout|expires|counter|comment)\b/i;
 const LONGEST_OPENING = 1024;
 
@@ -26,7 +28,7 @@ export function parseNftables(original: string, collector: Collector): void {
     if (open.at(-1)?.holdsElements) {
       const options = piece.search(ELEMENT_OPTIONS);
       if (piece) collector.add(parseRange(options < 0 ? piece : piece.slice(0, options)), piece, line);
-    } else if (piece && open.length === 0 && !STATEMENT.test(piece)) {
+    } else if (piece && open.length === 0 && (!STATEMENT.test(piece) || REMOVAL.test(piece))) {
       collector.add(undefined, piece, line);
     }
     previous = piece || previous;

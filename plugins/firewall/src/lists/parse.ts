@@ -1,7 +1,8 @@
 /** Tells a list's form from its content, and reads it. */
+import { parseRange } from '../address.js';
 import { Collector, type ParsedList, type ParseOptions } from './collector.js';
 import { parseJsonDocument, parseJsonLine, tryJson } from './parse-json.js';
-import { headerColumn, isComment, parseLine } from './parse-line.js';
+import { isComment, NO_HEADER, parseLine, readHeader, type Table } from './parse-line.js';
 import { isNftables, parseNftables } from './parse-nftables.js';
 
 const LONGEST_LINE = 4096;
@@ -35,13 +36,13 @@ function lineEnd(text: string, start: number): number {
   return end < 0 ? text.length : end;
 }
 
-function parseLines(text: string, headerAt: number, column: number, collector: Collector): void {
+function parseLines(text: string, headerAt: number, table: Table, collector: Collector): void {
   for (let start = 0, end = 0, number = 1; start < text.length; start = end + 1, number++) {
     end = lineEnd(text, start);
     if (number % LINES_BETWEEN_REPORTS === 0) collector.options.onProgress?.(start / text.length);
     if (start === headerAt || addPlainIpv4(text, start, end, collector)) continue;
     const line = text.slice(start, end).trim();
-    const startsWithEmptyCell = column > 0 && line[0] === ';' && parseLine(line.slice(0, LONGEST_LINE), column);
+    const startsWithEmptyCell = table.first > 0 && line[0] === ';' && parseLine(line.slice(0, LONGEST_LINE), table);
     if (isComment(line) && !startsWithEmptyCell) continue;
     if (line.length > LONGEST_LINE) {
       collector.add(undefined, line, number);
@@ -49,7 +50,7 @@ function parseLines(text: string, headerAt: number, column: number, collector: C
     }
     const record = line[0] === '{' ? tryJson(line) : undefined;
     if (record !== undefined) parseJsonLine(record, line, number, collector);
-    else if (!IPSET_STATEMENT.test(line)) collector.add(parseLine(line, column), line, number);
+    else if (!IPSET_STATEMENT.test(line)) collector.add(parseLine(line, table), line, number);
   }
 }
 
@@ -63,12 +64,22 @@ function nextLine(text: string, from: number): { start: number; end: number; lin
   return { start: text.length, end: text.length, line: '' };
 }
 
+/** A download that stops inside `/24` leaves `/2`, which would block a quarter of the Internet. */
+function checkLastLine(text: string, collector: Collector): void {
+  const start = text.lastIndexOf('\n') + 1;
+  const [prefix, address] = /^([\da-f.:]{2,45})\/\d$/i.exec(text.slice(start, start + 64)) ?? [];
+  const range = start > 0 && prefix ? parseRange(prefix) : undefined;
+  if (range && range.first !== parseRange(address ?? '')?.first) {
+    collector.fail(`its last line, "${prefix}", looks cut short. Download it again, or end the line.`);
+  }
+}
+
 /** `name` is what messages call the text. */
 export function parseList(text: string, name: string, options: ParseOptions = {}): ParsedList {
   const collector = new Collector(name, options);
   const { start, end, line: wholeLine } = nextLine(text, 0);
   const line = wholeLine.slice(0, LONGEST_LINE);
-  const isEntry = !/["{]/.test(line) && parseLine(line, 0) !== undefined;
+  const isEntry = !/["{]/.test(line) && parseLine(line, NO_HEADER) !== undefined;
   const isJsonLines = line[0] === '{' && line.endsWith('}') && nextLine(text, end).line !== '';
   if (!isEntry && line[0] === '<') {
     collector.fail('this is a web page, not an address list. Check the download.');
@@ -77,8 +88,9 @@ export function parseList(text: string, name: string, options: ParseOptions = {}
   } else if (isNftables(line, text)) {
     parseNftables(text, collector);
   } else {
-    const column = isEntry ? undefined : headerColumn(line);
-    parseLines(text, column === undefined ? -1 : start, column ?? 0, collector);
+    const table = isEntry ? undefined : readHeader(line);
+    checkLastLine(text, collector);
+    parseLines(text, table ? start : -1, table ?? NO_HEADER, collector);
   }
   return collector.finish();
 }

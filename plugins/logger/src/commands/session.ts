@@ -13,6 +13,8 @@ interface Flags extends Pick<LoggerOptions, 'at' | 'snaplen' | 'sample' | 'rate'
   live?: boolean;
 }
 
+const SELECTING = ['filter', 'verdicts', 'members', 'rate'] as const;
+
 async function filterOf(context: CommandContext): Promise<string | undefined> {
   const filter = ((context.args.filter ?? []) as string[]).join(' ').trim();
   if (!filter) return undefined;
@@ -91,7 +93,12 @@ export class EventSession {
       const logger = await this.chain.plugin(plugin, name);
       if (logger.options.collect !== 'events') continue;
       try {
-        return await logger.openReader(reading, false);
+        const reader = await logger.openReader(reading, false);
+        const selection = SELECTING.flatMap((key) => (logger.options[key] ? [`${key} ${logger.options[key]}`] : []));
+        if (selection.length > 0 && !this.context.json) {
+          this.context.log.info(`${name} keeps only some packets (${selection.join('; ')}). To see all, add --live.`);
+        }
+        return reader;
       } catch (error) {
         if (!hasCode(error, 'LEASE_HELD')) throw error;
       }

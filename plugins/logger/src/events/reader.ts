@@ -171,7 +171,9 @@ export class Reader {
       cause = error;
     }
     const where = `${this.member.name} on ${this.names.interface(this.ifindex)}`;
-    this.#failure ??= new XdpchainError('LOGGER_GONE', `${where} was unloaded, or its ring replaced.`, { cause });
+    const isDeleted = cause instanceof XdpchainError && cause.code === 'INTERFACE_NOT_FOUND';
+    const fate = isDeleted ? 'has gone, with its interface' : 'was unloaded, or its ring replaced';
+    this.#failure ??= new XdpchainError('LOGGER_GONE', `${where} ${fate}.`, { cause });
     this.#stop();
   }
 }

@@ -1,0 +1,2 @@
+#!/usr/bin/env node
+await import(new URL('../bin/xdpchain-compile.js', import.meta.resolve('@xdpchain/testing')));

@@ -1,0 +1,50 @@
+// What a newcomer gets for the usual slips.
+import { readFileSync } from 'node:fs';
+import { createRig } from '@xdpchain/testing';
+import { expect, test } from 'vitest';
+import { constant } from '../support/programs.js';
+import { attached } from '../support/witness.js';
+
+function setUp(context) {
+  const rig = createRig(context);
+  const { host } = rig.link();
+  rig.file('mine.o', readFileSync(constant('XDP_PASS')));
+  return { rig, host, xdpchain: (line) => host.namespace.xdpchain(line.split(' '), { cwd: rig.directory }) };
+}
+
+test('a slip is answered with what was meant, and attaches nothing', async (context) => {
+  const { host, xdpchain } = setUp(context);
+  for (const [line, advice] of [
+    ['load eth0 mine', 'Did you mean mine.o?'],
+    ['load eth0 chain.yaml', 'xdpchain apply chain.yaml'],
+    ['firewall block 192.0.2.7', 'It takes: <ifname> <address...>'],
+  ]) {
+    expect((await xdpchain(line)).stderr).toContain(advice);
+  }
+  expect(attached(host)).toBeUndefined();
+});
+
+test('a second copy of an object is pointed out, and a member is unloaded by its name', async (context) => {
+  const { xdpchain } = setUp(context);
+  expect(await xdpchain('load eth0 mine.o --priority 7 --name first')).toMatchObject({ code: 0, stderr: '' });
+  await xdpchain('load eth0 mine.o');
+  expect(await xdpchain('load eth0 mine.o')).toMatchObject({ code: 0, stderr: expect.stringContaining('--replace') });
+  const [{ programs }] = JSON.parse((await xdpchain('unload eth0 first --json')).stdout).interfaces;
+  expect(programs.map(({ name }) => name)).toEqual(['xdp_pass', 'xdp_pass']);
+});
+
+test('a plugin refuses a link without Ethernet headers, where it would enforce nothing', async (context) => {
+  const { host, xdpchain } = setUp(context);
+  host.namespace.ip('tuntap add dev tun0 mode tun');
+  const refused = await xdpchain('load tun0 firewall -m skb');
+  expect(refused).toMatchObject({ code: 1, stderr: expect.stringContaining('LINK_UNSUPPORTED') });
+  expect((await xdpchain('doctor tun0')).stdout).toContain('no Ethernet header');
+  expect((await xdpchain('load tun0 mine.o -m skb')).code).toBe(0);
+});
+
+test('a hang-up takes off what a foreground command added', async (context) => {
+  const { host } = setUp(context);
+  const tail = host.namespace.startXdpchain(['logger', 'tail', 'eth0']);
+  await tail.waitFor('ready');
+  expect([(await tail.stop('SIGHUP')).code, attached(host)]).toEqual([0, undefined]);
+});
