@@ -2,7 +2,7 @@
 import { spawnSync } from 'node:child_process';
 import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { availableParallelism, tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { openChain, openSandbox } from '@xdpchain/core';
@@ -160,9 +160,12 @@ async function captureFlood() {
     'tcpdump on a link without XDP': () => flood(empty, 'listening', tcpdump),
   };
   // With a program of its own, since a kernel may refuse the tracing that it needs to watch another.
-  if (xdpdump)
-    subjects.xdpdump = () => flood(empty, 'listening', [xdpdump, '-i', 'eth0', '--load-xdp-program', ...common]);
-  else reportSkipped('Capture against xdpdump', 'xdpdump is not installed');
+  if (xdpdump) {
+    // One that is not installed has its object beside it.
+    const objects = existsSync(join(dirname(xdpdump), 'xdpdump_xdp.o')) ? [`LIBXDP_OBJECT_PATH=${dirname(xdpdump)}`] : [];
+    const command = ['env', ...objects, xdpdump, '-i', 'eth0', '--load-xdp-program', ...common];
+    subjects.xdpdump = () => flood(empty, 'listening', command);
+  } else reportSkipped('Capture against xdpdump', 'xdpdump is not installed');
   const { logger: own, ...peers } = await interleave(subjects, { rounds: 3, pick: medians });
   for (const [name, peer] of Object.entries(peers)) {
     const sameWork = !name.includes('without');

@@ -8,7 +8,7 @@ import { configuredLink, firewall, request, startServe } from '../support/config
 const RELOADS = 1000;
 /** Every reload reads and plans everything. One in this many also replaces the firewall and the balancer. */
 const CHANGE_EVERY = Number(process.env.CHANGE_EVERY ?? 4);
-const IDLE_SECONDS = 10;
+const IDLE_SECONDS = 30;
 
 const residentMiB = (pid) => Number(/VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]) / 1024;
 const descriptors = (pid) => readdirSync(`/proc/${pid}/fd`).length;

@@ -2,6 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { createRig } from '@xdpchain/testing';
 import { expect, test } from 'vitest';
+import { COMMAND } from '../support/configured.js';
 import { constant } from '../support/programs.js';
 import { attached } from '../support/witness.js';
 
@@ -24,11 +25,12 @@ test('a slip is answered with what was meant, and attaches nothing', async (cont
   expect(attached(host)).toBeUndefined();
 });
 
-test('a second copy of an object is pointed out, and a member is unloaded by its name', async (context) => {
-  const { xdpchain } = setUp(context);
+test('a second copy of an object is pointed out on a terminal, and a member is unloaded by its name', async (context) => {
+  const { rig, host, xdpchain } = setUp(context);
   expect(await xdpchain('load eth0 mine.o --priority 7 --name first')).toMatchObject({ code: 0, stderr: '' });
   await xdpchain('load eth0 mine.o');
-  expect(await xdpchain('load eth0 mine.o')).toMatchObject({ code: 0, stderr: expect.stringContaining('--replace') });
+  const typed = ['-qec', `'${process.execPath}' '${COMMAND}' load eth0 mine.o`, '/dev/null'];
+  expect((await host.namespace.run('script', typed, { cwd: rig.directory })).stdout).toContain('--replace');
   const [{ programs }] = JSON.parse((await xdpchain('unload eth0 first --json')).stdout).interfaces;
   expect(programs.map(({ name }) => name)).toEqual(['xdp_pass', 'xdp_pass']);
 });

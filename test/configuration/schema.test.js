@@ -19,7 +19,7 @@ test('the shipped schema is current; "npm run schema" writes it again', () => {
 test('it accepts every configuration in the docs', () => {
   const pages = readdirSync(join(root, 'docs'), { recursive: true }).filter((name) => name.endsWith('.md'));
   const examples = pages
-    .flatMap((page) => [...readFileSync(join(root, 'docs', page), 'utf8').matchAll(/```yaml\n(.*?)```/gs)])
+    .flatMap((page) => [...readFileSync(join(root, 'docs', page), 'utf8').matchAll(/```yaml.*?\n(.*?)```/gs)])
     .map(([, text]) => parse(text, { merge: true }))
     .map((example) => (example[0]?.plugin ? withProgram(example[0]) : example))
     .filter(({ interfaces }) => interfaces);

@@ -72,13 +72,14 @@ describe.for([
     const other = await open({});
     let rounds = 0;
     let finished = false;
-    const theirs = Promise.all([loader('load', MEMBERS, '-n', 'alpha'), loader('load', MEMBERS, '-n', 'jumbo')]);
+    // One after the other: Debian's xdp-loader refuses to run beside itself.
+    const theirs = loader('load', MEMBERS, '-n', 'alpha').then(() => loader('load', MEMBERS, '-n', 'jumbo'));
     const finish = () => {
       finished = true;
     };
     theirs.then(finish, finish);
     // Bounded, since libxdp gives up after losing ten races in a row.
-    for (; !finished && rounds < 4; rounds++) {
+    for (; !finished && rounds < 6; rounds++) {
       await (rounds % 2 ? chain : other).change({ add: [member('beta_with_a_long_name', { replace: true })] });
     }
     await theirs;

@@ -55,7 +55,7 @@ test('bash completes commands, flags, values, interfaces and plugins', async () 
   for (const [typed, offered] of [...COMPLETIONS, ['load --mode = s', ['skb']], ['top -c ', []]]) {
     const { stdout, stderr } = await namespace.run(
       'bash',
-      ['-uc', driver, script, 'xdpchain', ...typed.split(' ')],
+      ['--norc', '-uc', driver, script, 'xdpchain', ...typed.split(' ')],
       options,
     );
     expect([stdout.split('\n').filter(Boolean).sort(), stderr], typed).toEqual([offered, '']);

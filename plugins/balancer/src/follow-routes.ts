@@ -1,7 +1,6 @@
 /** The service that keeps next hops in step with the kernel, and keeps the kernel interested in them. */
-import { EventEmitter, once } from 'node:events';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { netlinkSubscribe } from '@xdpchain/core/bpf';
+import { Alarm } from './alarm.js';
 import { Hops, writeHop } from './hops.js';
 import type { Member } from './status.js';
 import { Tables } from './tables.js';
@@ -29,30 +28,18 @@ function refresh(member: Member, solicits: boolean): void {
 
 export async function followRoutes({ member, signal }: { member: Member; signal: AbortSignal }): Promise<void> {
   if (member.sandbox) return;
-  const news = new EventEmitter();
-  let changed = false;
-  const unsubscribe = member.namespace.run(() =>
-    netlinkSubscribe(GROUPS, () => {
-      changed = true;
-      news.emit('wake');
-    }),
-  );
-  let solicits = true;
-  const timer = setInterval(() => {
-    solicits = true;
-    news.emit('wake');
-  }, SOLICIT_MS);
+  const alarm = new Alarm();
+  const unsubscribe = member.namespace.run(() => netlinkSubscribe(GROUPS, () => alarm.ring()));
   try {
-    while (!signal.aborted) {
+    for (let solicitAt = 0; !signal.aborted; ) {
       const start = performance.now();
-      changed = false;
+      const solicits = start >= solicitAt;
       refresh(member, solicits);
-      solicits = false;
-      await sleep(Math.max(PAUSE_MS, (performance.now() - start) / BUSY_SHARE), null, { signal }).catch(() => {});
-      if (!changed && !solicits) await once(news, 'wake', { signal }).catch(() => {});
+      if (solicits) solicitAt = start + SOLICIT_MS;
+      const restUntil = start + Math.max(PAUSE_MS, (performance.now() - start) / BUSY_SHARE);
+      await alarm.sleep(solicitAt - performance.now(), signal, restUntil);
     }
   } finally {
-    clearInterval(timer);
     unsubscribe();
   }
 }

@@ -98,7 +98,8 @@ export default {
     if (words.length === 0 && chain.status().id === null)
       throw new XdpchainError('NO_PROGRAM', `No XDP program loaded on ${chain.interface}`);
     const { members } = await chain.change({ add, force });
-    const kept = members.flatMap(({ name, change }) => (change === 'keep' ? name : []));
+    // A script that does this means it.
+    const kept = process.stderr.isTTY ? members.flatMap(({ name, change }) => (change === 'keep' ? name : [])) : [];
     for (const { name } of members.filter(({ name, change }) => change === 'add' && kept.includes(name))) {
       log.warn(`${chain.interface} now runs ${name} more than once. To swap a member instead, use --replace.`);
     }

@@ -1,5 +1,5 @@
 /** The service that probes backends and takes the dead ones out of the rings. */
-import { setTimeout as sleep } from 'node:timers/promises';
+import { Alarm } from '../alarm.js';
 import type { Balancer } from '../api.js';
 import { Hops } from '../hops.js';
 import type { Health } from '../options.js';
@@ -10,8 +10,10 @@ import type { Outcome } from './direct.js';
 import { Prober } from './prober.js';
 import { Streak } from './streak.js';
 
+/** Outcomes that come within this time of each other are stored together. */
 const TICK_MS = 25;
-const IDLE_MS = 250;
+/** How soon another process's change of backends is noticed. */
+const IDLE_MS = 2000;
 const HOPS_KEPT_MS = 1000;
 /** Well under the usual limit of 1,024 descriptors. */
 const MOST_IN_FLIGHT = 512;
@@ -29,6 +31,7 @@ interface Target {
 const keyOf = (service: LiveService, backend: LiveBackend) => `${service.name} ${backend.name}`;
 
 class Monitor {
+  readonly alarm = new Alarm();
   readonly #prober: Prober;
   readonly #finished = new Set<Target>();
   readonly #allDown = new Set<string>();
@@ -46,14 +49,16 @@ class Monitor {
 
   /** Returns how long to wait before the next. */
   async tick(): Promise<number> {
-    this.#follow();
-    if ([...this.#finished].some(changesState)) await this.member.locked(() => this.#store(true));
-    else this.#store(false);
-    this.#launch(this.#follow());
-    if (this.#inFlight > 0) return TICK_MS;
+    let tables = this.#follow();
+    if ([...this.#finished].some(changesState)) {
+      await this.member.locked(() => this.#store(this.#follow(), true));
+      tables = this.#follow();
+    } else this.#store(tables, false);
+    this.#launch(tables);
+    if (this.#inFlight >= MOST_IN_FLIGHT) return IDLE_MS;
     let nextAt = performance.now() + IDLE_MS;
     for (const { dueAt } of this.#targets.values()) nextAt = Math.min(nextAt, dueAt);
-    return Math.max(1, nextAt - performance.now());
+    return nextAt - performance.now();
   }
 
   async close(): Promise<void> {
@@ -101,13 +106,13 @@ class Monitor {
         .finally(() => {
           target.dueAt = now + health.interval * 1000;
           this.#inFlight--;
+          this.alarm.ring();
         });
     }
   }
 
   /** A change of state needs the lock, or a replacement that has already copied the old state would lose it. */
-  #store(isLocked: boolean): void {
-    const tables = this.#follow();
+  #store(tables: Tables, isLocked: boolean): void {
     const changed: Target[] = [];
     for (const target of this.#finished) {
       const { backend, health, streak, outcome = 'ok' } = target;
@@ -164,7 +169,10 @@ export async function monitorHealth(context: { member: Member; api: Balancer; si
   if (member.sandbox) return;
   const monitor = new Monitor(member, api);
   try {
-    while (!signal.aborted) await sleep(await monitor.tick(), null, { signal }).catch(() => {});
+    while (!signal.aborted) {
+      const restUntil = performance.now() + TICK_MS;
+      await monitor.alarm.sleep(await monitor.tick(), signal, restUntil);
+    }
   } finally {
     await monitor.close();
   }
