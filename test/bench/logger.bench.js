@@ -162,7 +162,9 @@ async function captureFlood() {
   // With a program of its own, since a kernel may refuse the tracing that it needs to watch another.
   if (xdpdump) {
     // One that is not installed has its object beside it.
-    const objects = existsSync(join(dirname(xdpdump), 'xdpdump_xdp.o')) ? [`LIBXDP_OBJECT_PATH=${dirname(xdpdump)}`] : [];
+    const objects = existsSync(join(dirname(xdpdump), 'xdpdump_xdp.o'))
+      ? [`LIBXDP_OBJECT_PATH=${dirname(xdpdump)}`]
+      : [];
     const command = ['env', ...objects, xdpdump, '-i', 'eth0', '--load-xdp-program', ...common];
     subjects.xdpdump = () => flood(empty, 'listening', command);
   } else reportSkipped('Capture against xdpdump', 'xdpdump is not installed');

@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 import { createRig } from '@xdpchain/testing';
 import { expect, test } from 'vitest';
 import { COMMAND } from '../support/configured.js';
-import { constant } from '../support/programs.js';
+import { compile, constant } from '../support/programs.js';
 import { attached } from '../support/witness.js';
 
 function setUp(context) {
@@ -49,4 +49,15 @@ test('a hang-up takes off what a foreground command added', async (context) => {
   const tail = host.namespace.startXdpchain(['logger', 'tail', 'eth0']);
   await tail.waitFor('ready');
   expect([(await tail.stop('SIGHUP')).code, attached(host)]).toEqual([0, undefined]);
+});
+
+test('an object that leaves the size of a map to its loader says so, and takes one', async (context) => {
+  const { xdpchain } = setUp(context);
+  const object =
+    compile(`struct { __uint(type, BPF_MAP_TYPE_ARRAY); __type(key, __u32); __type(value, __u64); } counts SEC(".maps");
+    SEC("xdp") int unsized(struct xdp_md *ctx) { return XDP_PASS; }`);
+  expect((await xdpchain(`load eth0 ${object}`)).stderr).toContain('--map-size counts=');
+  expect((await xdpchain(`load eth0 ${object} --map-size counts=many`)).code).toBe(2);
+  await xdpchain(`load eth0 ${object} --map-size counts=7`);
+  expect(JSON.parse((await xdpchain('map list eth0 --json')).stdout).maps).toMatchObject([{ maxEntries: 7 }]);
 });

@@ -32,16 +32,17 @@ function programsIn(folder) {
     .filter((name) => name.endsWith('.o'))
     .flatMap((name) => {
       const object = join(folder, name);
-      const chainable = BpfObject.open(object).programs.filter(isChainable);
-      return chainable.map(({ name: program }) => ({ object, program }));
+      const { programs, maps } = BpfObject.open(object);
+      const mapSizes = Object.fromEntries(maps.flatMap(({ name, maxEntries }) => (maxEntries ? [] : [[name, 2]])));
+      return programs.filter(isChainable).map(({ name: program }) => ({ object, program, mapSizes }));
     });
 }
 
 /** Undefined for a program that the kernel refuses even alone. */
-function loadAlone({ object, program }) {
+function loadAlone({ object, program, mapSizes }) {
   const programs = { [program]: { type: ProgramType.xdp, expectedAttachType: AttachType.xdp } };
   return BpfObject.open(object)
-    .load({ programs })
+    .load({ programs, mapSizes })
     .catch(() => undefined);
 }
 

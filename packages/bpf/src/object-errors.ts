@@ -60,13 +60,18 @@ export function explainOpenFailure(label: string, bytes: Uint8Array, cause: Syst
   );
 }
 
-export function explainLoadFailure(label: string, cause: SystemError): Error {
+export function explainLoadFailure(label: string, cause: SystemError, unsizedMaps: string[]): Error {
   const refusal = /prog '([^']+)': -- BEGIN PROG LOAD LOG --\n(.*?)-- END PROG LOAD LOG --/s.exec(cause.log);
   if (refusal) return new VerifierError(`${refusal[1]} (${label})`, refusal[2] ?? '', { cause });
   const reason = warningsOf(cause.log).slice(0, 2).join('; ') || cause.message;
   if (reason.includes("couldn't reuse pinned map")) {
     const fix = 'Remove that pin, or choose another pin path.';
     return new XdpchainError('MAP_LAYOUT_CHANGED', `${label} can't be loaded: ${reason}. ${fix}`, { cause });
+  }
+  if (unsizedMaps.some((name) => reason.includes(`map '${name}': failed to create`))) {
+    const fix = `Give each one, as in --map-size ${unsizedMaps[0]}=1024`;
+    const message = `${label} leaves the size of some maps to its own loader: ${unsizedMaps.join(', ')}. ${fix}.`;
+    return new XdpchainError('LOAD_FAILED', message, { cause });
   }
   return new XdpchainError('LOAD_FAILED', `${label} can't be loaded: ${reason}.`, { cause });
 }

@@ -1,7 +1,7 @@
 import { type ElfObject, native, type RawProgramSpec } from '@xdpchain/native';
 import { Btf } from './btf/btf.js';
 import { type Field, fieldsOf, mapCodec, writeValue } from './btf/codec.js';
-import { MapFlag } from './constants.js';
+import { MapFlag, MapType } from './constants.js';
 import { isSystemError, XdpchainError } from './errors.js';
 import { LoadedBpfObject } from './loaded-object.js';
 import type { BpfMap } from './map.js';
@@ -106,15 +106,19 @@ export class BpfObject {
   async load(options: LoadOptions = {}): Promise<LoadedBpfObject> {
     this.#checkNames('program', Object.keys(options.programs ?? {}), this.programs);
     this.#checkNames('map', Object.keys({ ...options.mapSizes, ...options.reuseMaps }), this.maps);
+    // libbpf sizes a perf event array itself.
+    const unsized = this.maps.flatMap(({ name, type, maxEntries }) =>
+      (own(options.mapSizes, name) ?? maxEntries) === 0 && type !== MapType.perf_event_array ? name : [],
+    );
     try {
       return await this.#loadLogging(options, LOG_STATISTICS);
     } catch (error) {
       if (!isSystemError(error)) throw error;
-      if (!error.log.includes('PROG LOAD LOG')) throw explainLoadFailure(this.label, error);
+      if (!error.log.includes('PROG LOAD LOG')) throw explainLoadFailure(this.label, error, unsized);
     }
     // Only at level 0 does libbpf answer a refusal with the verifier's whole trace.
     return this.#loadLogging(options, 0).catch((error) => {
-      throw isSystemError(error) ? explainLoadFailure(this.label, error) : error;
+      throw isSystemError(error) ? explainLoadFailure(this.label, error, unsized) : error;
     });
   }
 

@@ -52,6 +52,8 @@ export interface ObjectSettings extends MemberSettings {
   pinPath?: string;
   /** Initial values of global variables, by name. */
   constants?: Record<string, unknown>;
+  /** Entries of maps, or bytes of ring buffers, by name. */
+  mapSizes?: Record<string, number>;
 }
 
 export interface ObjectSpec extends ObjectSettings {

@@ -7,6 +7,7 @@
 #include <xdpchain/run_config.h>
 
 #include "counters.h"
+#include "express.h"
 #include "rate_limits.h"
 #include "lists.h"
 #include "marks.h"
@@ -118,12 +119,18 @@ struct {
 SEC("xdp.frags")
 int firewall(struct xdp_md *ctx)
 {
-	struct cursor cursor = CURSOR_OF(ctx);
-	struct packet packet;
-	enum parse_result parsed = parse_packet(&cursor, &packet);
-	__u32 decision = decide(ctx, &packet, parsed);
+	__u32 decision;
+	__u64 bytes;
 
-	count(decision, frame_length(ctx, &packet));
+	if (__builtin_expect(rule_count || drop_by_default || !express(ctx, &decision, &bytes), 0)) {
+		struct cursor cursor = CURSOR_OF(ctx);
+		struct packet packet;
+		enum parse_result parsed = parse_packet(&cursor, &packet);
+
+		decision = decide(ctx, &packet, parsed);
+		bytes = frame_length(ctx, &packet);
+	}
+	count(decision, bytes);
 	return IS_DROP(decision) ? XDP_DROP : XDP_PASS;
 }
 

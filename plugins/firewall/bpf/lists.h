@@ -77,15 +77,15 @@ static __always_inline __u32 filter_cell(__u32 word, __u32 bits, __u32 family)
 	return family ? word & ((1u << bits) - 1) : word >> (32 - bits);
 }
 
-static __always_inline __u32 find_in_lists(const struct packet *packet, __u32 family)
+static __always_inline __u32 find_in_lists(const __be32 *source, __u32 family)
 {
 	if (!list_filter_bits[family])
 		return UNDECIDED;
-	__u32 cell = filter_cell(bpf_ntohl(packet->source[0]), list_filter_bits[family], family);
+	__u32 cell = filter_cell(bpf_ntohl(source[0]), list_filter_bits[family], family);
 
 	if (!(read_word(list_filter_words[family] + cell / 64) >> (cell % 64) & 1))
 		return UNDECIDED;
-	return family ? search_ipv6(ipv6_lists, packet->source) : search_ipv4(&ipv4_lists, packet->source[0]);
+	return family ? search_ipv6(ipv6_lists, source) : search_ipv4(&ipv4_lists, source[0]);
 }
 
 /* Counts the packet, unless the entry has expired. */
@@ -125,21 +125,39 @@ __noinline int has_entry(const struct packet *packet, __u32 kind)
 	return key.bits == 0;
 }
 
-static __always_inline int find_entry(const struct entry_filter *filter, const struct packet *packet, __u32 kind)
+static __always_inline const struct entry_filter *read_entry_filter(void)
+{
+	__u32 zero = 0;
+
+	return bpf_map_lookup_elem(&entry_filter, &zero);
+}
+
+static __always_inline int may_have_entry(const struct entry_filter *filter, __be32 first_word, __u32 kind)
 {
 	if (!(filter->kinds & 1 << kind))
 		return 0;
-	__u32 cell = filter_cell(bpf_ntohl(packet->source[0]), ENTRY_FILTER_BITS, kind & 1);
+	__u32 cell = filter_cell(bpf_ntohl(first_word), ENTRY_FILTER_BITS, kind & 1);
 
-	return (filter->cells[kind][cell / 32] >> (cell % 32) & 1) && has_entry(packet, kind);
+	return filter->cells[kind][cell / 32] >> (cell % 32) & 1;
+}
+
+static __always_inline int may_have_ipv4_entry(__be32 address)
+{
+	const struct entry_filter *filter = read_entry_filter();
+
+	return filter && filter->kinds && (may_have_entry(filter, address, 0) || may_have_entry(filter, address, 2));
+}
+
+static __always_inline int find_entry(const struct entry_filter *filter, const struct packet *packet, __u32 kind)
+{
+	return may_have_entry(filter, packet->source[0], kind) && has_entry(packet, kind);
 }
 
 /* Whatever allows comes before whatever blocks. `family` is a constant. */
 static __always_inline __u32 check_source(const struct packet *packet, __u32 family)
 {
-	__u32 zero = 0;
-	const struct entry_filter *filter = bpf_map_lookup_elem(&entry_filter, &zero);
-	__u32 listed = find_in_lists(packet, family);
+	const struct entry_filter *filter = read_entry_filter();
+	__u32 listed = find_in_lists(packet->source, family);
 
 	if (!filter || !filter->kinds)
 		return listed;

@@ -1,5 +1,5 @@
 /** The compiled tables against the plainest possible reading of the same lists and rules. */
-import { buildArp } from '@xdpchain/testing';
+import { buildArp, buildFrame } from '@xdpchain/testing';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { ipv4, ipv6, mixedRules, sandboxed, seeded, text } from './support.js';
@@ -191,4 +191,31 @@ test('1 to 10,000 rules load, and cost the verifier about the same', async (cont
     program.close();
   }
   expect(Math.max(...work)).toBeLessThan(3 * work[0]);
+});
+
+test('the express lane decides and counts as the general path does, on damaged frames too', async (context) => {
+  // A rule that matches nothing here switches the lane off.
+  const both = [await sandboxed(context), await sandboxed(context, { rules: [{ action: 'drop', vlan: 4094 }] })];
+  for (const { api } of both) {
+    await api.import(Buffer.from('10.0.0.0/30\n10.0.0.8'), { name: 'bad' });
+    await api.import(Buffer.from('10.0.0.1'), { name: 'good', allow: true });
+    await api.block('10.1.0.5');
+    await api.allow('10.2.0.1');
+  }
+  const random = seeded(5);
+  const verdicts = new Set();
+  for (let round = 0; round < 3000; round++) {
+    const whole = buildFrame({
+      src: `10.${random(3)}.0.${random(10)}`,
+      proto: ['tcp', 'udp'][random(2)],
+      payload: random(30),
+    });
+    if (random(2)) whole[[12, 14, 16, 17, 20, 21, 23, 46][random(8)]] = random(256);
+    const frame = random(4) ? whole : whole.subarray(0, 14 + random(whole.length - 13));
+    const [quick, general] = both.map(({ verdict }) => verdict(frame));
+    expect(quick, frame.toString('hex')).toBe(general);
+    verdicts.add(quick);
+  }
+  const [quick, general] = both.map(({ api }) => ({ ...api.stats(), rules: [] }));
+  expect([quick, verdicts.size]).toEqual([general, 2]);
 });

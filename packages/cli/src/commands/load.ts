@@ -24,6 +24,7 @@ interface LoadOptions {
   libxdpVersion?: LibxdpVersion;
   name?: string;
   set?: string[];
+  mapSize?: [map: string, entries: number][];
   replace?: boolean;
   force?: boolean;
 }
@@ -34,6 +35,12 @@ function parseActions(text: string): Action[] {
     if (action) return action;
     throw new Error(`Choose from ${ACTIONS.join(', ')}.`);
   });
+}
+
+function parseMapSize(text: string): [string, number] {
+  const [, map, entries] = /^([^=]+)=(.*)$/.exec(text) ?? [];
+  if (map === undefined || entries === undefined) throw new Error('Give it as MAP=ENTRIES.');
+  return [map.trim(), wholeNumber(1, 2 ** 32 - 1)(entries)];
 }
 
 export default {
@@ -74,6 +81,12 @@ export default {
       description: "a plugin's option or an object's global variable, in YAML",
       repeatable: true,
     },
+    {
+      flags: '--map-size <map=entries>',
+      description: "the size of an object's map",
+      parse: parseMapSize,
+      repeatable: true,
+    },
     { flags: '--replace', description: 'swap the member of the same name, and keep its maps and settings' },
     { flags: '--force', description: "displace a foreign program, switch modes, and skip plugins' hooks" },
   ],
@@ -89,10 +102,11 @@ export default {
     const configuration = words.find((word) => /\.(ya?ml|json)$/i.test(word));
     if (configuration) throw new XdpchainError('USAGE', `To load a configuration: xdpchain apply ${configuration}`);
     const assign = await parseAssignments(set ?? []);
+    const mapSizes = flags.mapSize && Object.fromEntries(flags.mapSize);
     const add = words.map((word): MemberSpec | PluginEdit =>
       namesPlugin(word, chainOptions.pluginPaths)
         ? { ...settings, plugin: word, editOptions: assign }
-        : { ...settings, object: word, pinPath, section, program, constants: set && assign({}) },
+        : { ...settings, object: word, pinPath, section, program, constants: set && assign({}), mapSizes },
     );
     const chain = await openChain(args.ifname as string, { mode, engine, libxdpVersion: flags.libxdpVersion });
     if (words.length === 0 && chain.status().id === null)

@@ -20,6 +20,8 @@ export default {
   async run({ args, options, chainOptions, json, signal, report }) {
     const path = args.config as string;
     if (path === '-') throw new XdpchainError('USAGE', 'serve reads its configuration again, so it needs a file.');
+    // Reloads would grow V8's young generation by 30 MiB, which an idle process never gives back.
+    process.getBuiltinModule('node:v8').setFlagsFromString('--semi-space-growth-factor=1');
     // Until there is something to reload, a SIGHUP only has to do no harm.
     let reload = (): void => {};
     process.on('SIGHUP', () => reload());

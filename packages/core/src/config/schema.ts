@@ -36,6 +36,10 @@ export const objectEntry = z.strictObject({
   section: text.optional().describe('Load the program of this ELF section.'),
   pinPath: text.optional().describe('The folder on a bpffs for maps that ask to be pinned by name.'),
   constants: z.record(z.string(), z.unknown()).optional().describe('Initial values of global variables, by name.'),
+  mapSizes: z
+    .record(z.string(), fromText(asNumber, z.int().min(1)))
+    .optional()
+    .describe('Entries of maps, by name.'),
 });
 
 export const interfaceSchema = <Entry extends z.ZodType>(entry: Entry) =>

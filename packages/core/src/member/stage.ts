@@ -9,6 +9,7 @@ import {
   type ProgramSpec,
   ProgramType,
 } from '@xdpchain/bpf';
+import type { ObjectSpec } from '../api.js';
 import { XdpchainError } from '../errors.js';
 import type { Mode } from '../model.js';
 import type { Preparation } from '../plugin/contract.js';
@@ -38,7 +39,10 @@ export const MOST_COMPANIONS = 8;
 
 async function prepare(wanted: Wanted, previous: Predecessor | undefined, context: StageContext): Promise<Preparation> {
   const { spec, source, name } = wanted;
-  if (!source) return { program: wanted.functionName, constants: 'constants' in spec ? spec.constants : undefined };
+  if (!source) {
+    const { constants, mapSizes } = spec as ObjectSpec;
+    return { program: wanted.functionName, constants, mapSizes };
+  }
   const { plugin, options, input, origin } = source;
   const { namespace, sandbox, log } = context.site;
   if (!context.link.ethernet && !context.force && !sandbox && !previous) {

@@ -90,6 +90,10 @@ function checkSettings({ name, priority, actions }: MemberSettings): Pick<Wanted
 function describeObject(spec: ObjectSpec): Wanted {
   const object = BpfObject.open(spec.object);
   const { name } = selectProgram(object, spec);
+  for (const [map, size] of Object.entries(spec.mapSizes ?? {})) {
+    if (Number.isInteger(size) && size >= 1 && size < 2 ** 32) continue;
+    throw new XdpchainError('USAGE', `The size of map ${map} is a whole number from 1 to ${2 ** 32 - 1}, not ${size}.`);
+  }
   return {
     spec,
     ...checkSettings(spec),
@@ -101,7 +105,11 @@ function describeObject(spec: ObjectSpec): Wanted {
     inPlace: false,
     object,
     source: null,
-    digests: { object: digest(object.bytes), options: digestValue([name, spec.constants, spec.pinPath]), files: '' },
+    digests: {
+      object: digest(object.bytes),
+      options: digestValue([name, spec.constants, spec.pinPath, spec.mapSizes]),
+      files: '',
+    },
   };
 }
 

@@ -64,7 +64,9 @@ export class FileWatcher {
   #watchFolders(paths: string[]): void {
     for (const watcher of this.#folders) watcher.close();
     const folders = new Set(paths.flatMap((path) => [path, ...orNothing(() => realpathSync(path))]).map(dirname));
-    this.#folders = [...folders].flatMap((folder) => orNothing(() => watch(folder, () => this.#hurry()).on('error', () => {})));
+    this.#folders = [...folders].flatMap((folder) =>
+      orNothing(() => watch(folder, () => this.#hurry()).on('error', () => {})),
+    );
   }
 
   #hurry(): void {
