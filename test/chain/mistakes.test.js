@@ -4,7 +4,7 @@ import { createRig } from '@xdpchain/testing';
 import { expect, test } from 'vitest';
 import { COMMAND } from '../support/configured.js';
 import { compile, constant } from '../support/programs.js';
-import { attached } from '../support/witness.js';
+import { attached, pins } from '../support/witness.js';
 
 function setUp(context) {
   const rig = createRig(context);
@@ -60,4 +60,14 @@ test('an object that leaves the size of a map to its loader says so, and takes o
   expect((await xdpchain(`load eth0 ${object} --map-size counts=many`)).code).toBe(2);
   await xdpchain(`load eth0 ${object} --map-size counts=7`);
   expect(JSON.parse((await xdpchain('map list eth0 --json')).stdout).maps).toMatchObject([{ maxEntries: 7 }]);
+});
+
+test('clean removes the pins and companions of a chain that xdp-loader took off', async (context) => {
+  const { rig, host, xdpchain } = setUp(context);
+  const filters = async () => (await host.namespace.run('tc', ['filter', 'show', 'dev', 'eth0', 'egress'])).stdout;
+  await xdpchain('load eth0 firewall --set allowReplies=true');
+  expect(await host.namespace.run('xdp-loader', ['unload', 'eth0', '--all'])).toMatchObject({ code: 0 });
+  expect([attached(host), await filters()]).toEqual([undefined, expect.stringContaining('firewall_flows')]);
+  await expect.poll(() => xdpchain('clean').then(() => pins(rig))).toEqual([]);
+  expect(await filters()).toBe('');
 });

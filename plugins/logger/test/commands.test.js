@@ -182,18 +182,26 @@ test('pairs counts both directions of real traffic', async (context) => {
   const { start, host, peer } = await createLink(context, { addresses: true });
   const [json, text] = await Promise.all([start('pairs', '--json'), start('pairs', '-n', '1')]);
   for (const [family, size] of [
-    ['ipv4', 100],
+    ['ipv4', 700],
     ['ipv6', 10],
   ]) {
     const [server, client] = await Promise.all([host.namespace.udp(host[family], 7), peer.namespace.udp(peer[family])]);
     server.on('message', (_, from) => server.send(Buffer.alloc(size * 2), from.port, from.address));
-    client.send(Buffer.alloc(size), 7, host[family]);
-    await new Promise((resolve) => client.once('message', resolve));
+    // Enough to outweigh a new link's multicast reports.
+    for (let round = 0; round < 10; round++) {
+      client.send(Buffer.alloc(size), 7, host[family]);
+      await new Promise((resolve) => client.once('message', resolve));
+    }
   }
   const { pairs } = jsonLines((await json.stop()).stdout).pop();
   expect(pairs.filter(({ local }) => [host.ipv4, host.ipv6].includes(local))).toMatchObject([
-    { local: host.ipv4, remote: peer.ipv4, received: { packets: 1, bytes: 142 }, sent: { packets: 1, bytes: 242 } },
-    { local: host.ipv6, remote: peer.ipv6, received: { packets: 1, bytes: 72 }, sent: { packets: 1, bytes: 82 } },
+    {
+      local: host.ipv4,
+      remote: peer.ipv4,
+      received: { packets: 10, bytes: 7420 },
+      sent: { packets: 10, bytes: 14_420 },
+    },
+    { local: host.ipv6, remote: peer.ipv6, received: { packets: 10, bytes: 720 }, sent: { packets: 10, bytes: 820 } },
   ]);
   expect(lines((await text.stop()).stdout).pop()).toMatch(/^10\.77\.0\.1 +10\.77\.0\.2 /);
   expect((await host.namespace.run('tc', ['filter', 'show', 'dev', 'eth0', 'egress'])).stdout).toBe('');
