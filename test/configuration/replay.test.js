@@ -114,14 +114,17 @@ test('refuses wrong input without touching the output file', async (context) => 
 test('holds no more of a long capture in memory than of a short one', async (context) => {
   const link = configuredLink(context);
   link.configure([firewall()]);
-  const peak = link.rig.file('peak.cjs', "process.on('exit', () => console.error(process.resourceUsage().maxRSS));");
+  const peak = link.rig.file(
+    'peak.cjs',
+    "process.on('exit', () => console.error(require('fs').readFileSync('/proc/self/status', 'utf8')));",
+  );
   const one = record(buildFrame({ payload: 3000 }));
   const peakMebibytes = async (packets) => {
     const input = Buffer.concat([pcap()].concat(Array(packets).fill(one)));
     const args = ['replay', '-', '--config', link.path, '--summary'];
     const { stdout, stderr } = await link.namespace.xdpchain(args, { input, env: { NODE_OPTIONS: `-r ${peak}` } });
     expect(stdout).toContain(`${packets} packets`);
-    return Number(stderr.trim().split('\n').at(-1)) / 1024;
+    return Number(/VmHWM:\s*(\d+)/.exec(stderr)[1]) / 1024;
   };
   // The long one is 260 MiB longer.
   expect((await peakMebibytes(100_000)) - (await peakMebibytes(10_000))).toBeLessThan(100);
