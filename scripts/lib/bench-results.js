@@ -26,7 +26,10 @@ const escapeXml = (text) => text.replace(/[&<>"]/g, (character) => `&#${characte
 const text = (x, y, content, attributes = '') => `<text x="${x}" y="${y}"${attributes}>${escapeXml(content)}</text>`;
 
 function drawResult({ name, value, unit, atLeast, atMost, outcome, detail }, y) {
-  const margin = Math.min(atLeast ? value / atLeast : Infinity, atMost === undefined ? Infinity : atMost / value);
+  const margin = Math.min(
+    atLeast ? value / atLeast : Infinity,
+    atMost === undefined || value <= 0 ? Infinity : atMost / value,
+  );
   const length = DOUBLING * Math.max(-1, Math.min(3, Math.log2(Math.max(margin, 0)) || 0));
   const show = (figure) => `${Number(figure.toPrecision(3))}${unit === 'x' ? '×' : ` ${unit}`}`;
   const figure = `${show(value)} (${atLeast === undefined ? `≤ ${show(atMost)}` : `≥ ${show(atLeast)}`})`;

@@ -106,7 +106,7 @@ async function compareLive(words) {
     return cost;
   };
   const turns = { our: turn(() => startOurs(`bench ${words}`)), their: turn(() => startTheirs(words, ours)) };
-  return Object.values(await interleave(turns, { rounds: 3, pick: (values) => Math.min(...values) }));
+  return Object.values(await interleave(turns, { rounds: 9, pick: (values) => Math.min(...values) }));
 }
 
 async function reportWorst(name, modes, compare) {
