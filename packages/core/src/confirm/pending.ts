@@ -11,7 +11,7 @@ import { XdpchainError } from '../errors.js';
 import type { Log } from '../log.js';
 import { type ChainSite, interfaceSite } from '../site/site.js';
 import { entriesOf, fs, makeFolder, path, remove } from '../store/files.js';
-import { acquireLock } from '../store/lock.js';
+import { acquireLock, isStillAt, tryLockAt } from '../store/lock.js';
 import { restoreCheckpoint, saveCheckpoint } from './checkpoint.js';
 
 const FORMAT = 'v1';
@@ -32,8 +32,8 @@ export class PendingChange {
     const names = entriesOf(path.join(bpffs, 'xdpchain')).filter((name) => name.startsWith(PREFIX));
     return names.flatMap((name) => {
       const pending = new PendingChange(bpffs, name.slice(PREFIX.length));
-      using lock = unless(['ENOENT'], () => Folder.open(pending.#folder));
-      if (!lock?.tryLock('exclusive') || !pending.#isAt(lock.fd) || pending.isWatched) return [];
+      using lock = tryLockAt(pending.#folder, 'exclusive');
+      if (!lock || pending.isWatched) return [];
       pending.remove();
       return [pending.#folder];
     });
@@ -54,7 +54,7 @@ export class PendingChange {
 
   /** Whether this is still the change whose `watchdog` folder the descriptor holds. */
   belongsTo(watchdogDescriptor: number): boolean {
-    return this.exists && this.#isAt(watchdogDescriptor, 'watchdog');
+    return this.exists && isStillAt(watchdogDescriptor, this.#path('watchdog'));
   }
 
   /** Undefined if there is no folder, unless `create` makes one. */
@@ -65,7 +65,7 @@ export class PendingChange {
       if (!folder) continue;
       try {
         await acquireLock(folder, 'the change that waits for confirmation');
-        if (this.#isAt(folder.fd)) return folder;
+        if (isStillAt(folder.fd, this.#folder)) return folder;
       } catch (error) {
         folder.close();
         throw error;
@@ -117,9 +117,5 @@ export class PendingChange {
 
   #path(...names: string[]): string {
     return path.join(this.#folder, ...names);
-  }
-
-  #isAt(descriptor: number, ...names: string[]): boolean {
-    return fs.statSync(this.#path(...names), { throwIfNoEntry: false })?.ino === fs.fstatSync(descriptor).ino;
   }
 }

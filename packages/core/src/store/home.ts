@@ -10,7 +10,7 @@
 import { Folder, Program, unless } from '@xdpchain/bpf';
 import { XdpchainError } from '../errors.js';
 import { entriesOf, fs, makeFolder, path, pinName, remove } from './files.js';
-import { acquireLock } from './lock.js';
+import { acquireLock, isStillAt, tryLockAt } from './lock.js';
 import { type Member, readManifest } from './manifest.js';
 import { Revision } from './revision.js';
 
@@ -94,7 +94,7 @@ export class Home {
       if (!folder) continue;
       try {
         await acquireLock(folder, what);
-        if (this.#isCurrent(folder)) return folder;
+        if (isStillAt(folder.fd, this.folder)) return folder;
       } catch (error) {
         folder.close();
         throw error;
@@ -104,10 +104,7 @@ export class Home {
   }
 
   tryLock(): Folder | undefined {
-    const folder = unless(['ENOENT'], () => Folder.open(this.folder));
-    if (folder?.tryLock('exclusive') && this.#isCurrent(folder)) return folder;
-    folder?.close();
-    return undefined;
+    return tryLockAt(this.folder, 'exclusive');
   }
 
   /** Undefined if another process has it. */
@@ -131,14 +128,6 @@ export class Home {
   }
 
   #tryMemberLock(identity: string, name: string, kind: 'exclusive' | 'shared'): Folder | undefined {
-    const folder = Folder.open(makeFolder(this.path('locks', path.join(identity, name))));
-    if (folder.tryLock(kind)) return folder;
-    folder.close();
-    return undefined;
-  }
-
-  /** The holder before us may have removed the folder that we waited for. */
-  #isCurrent(folder: Folder): boolean {
-    return fs.statSync(this.folder, { throwIfNoEntry: false })?.ino === fs.fstatSync(folder.fd).ino;
+    return tryLockAt(makeFolder(this.path('locks', path.join(identity, name))), kind);
   }
 }

@@ -1,5 +1,6 @@
-import type { Folder } from '@xdpchain/bpf';
+import { Folder, unless } from '@xdpchain/bpf';
 import { XdpchainError } from '../errors.js';
+import { fs } from './files.js';
 
 const PATIENCE_SECONDS = 120;
 const LONGEST_PAUSE_MS = 25;
@@ -14,4 +15,16 @@ export async function acquireLock(folder: Folder, what: string): Promise<void> {
     }
     await new Promise((resolve) => setTimeout(resolve, pause));
   }
+}
+
+/** The holder before us may have removed the folder that we locked. */
+export const isStillAt = (descriptor: number, path: string): boolean =>
+  fs.statSync(path, { throwIfNoEntry: false })?.ino === fs.fstatSync(descriptor).ino;
+
+/** Undefined if the folder is missing, or another process has it. */
+export function tryLockAt(path: string, kind: 'exclusive' | 'shared'): Folder | undefined {
+  const folder = unless(['ENOENT'], () => Folder.open(path));
+  if (folder?.tryLock(kind) && isStillAt(folder.fd, path)) return folder;
+  folder?.close();
+  return undefined;
 }

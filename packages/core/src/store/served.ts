@@ -1,10 +1,11 @@
 /** `<bpffs>/xdpchain/served-<namespace cookie>-<ifindex>`, flocked by the `serve` that keeps that interface. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Folder, Namespace, unless } from '@xdpchain/bpf';
+import { Namespace } from '@xdpchain/bpf';
 import type { ChainOptions } from '../api.js';
 import { XdpchainError } from '../errors.js';
 import { bpffsPath, ensureBpffs } from '../site/bpffs.js';
 import { entriesOf, fs, makeFolder, path, remove } from './files.js';
+import { tryLockAt } from './lock.js';
 
 const PREFIX = 'served-';
 /** Another process may hold the lock for an instant, to look at it or to remove the folder. */
@@ -17,14 +18,6 @@ function markOf(interfaceName: string, options: ChainOptions): string {
   return path.join(bpffsPath(options.bpffs), 'xdpchain', name);
 }
 
-function tryLock(mark: string, kind: 'exclusive' | 'shared'): Folder | undefined {
-  const folder = unless(['ENOENT'], () => Folder.open(mark));
-  if (folder?.tryLock(kind) && fs.statSync(mark, { throwIfNoEntry: false })?.ino === fs.fstatSync(folder.fd).ino)
-    return folder;
-  folder?.close();
-  return undefined;
-}
-
 export function servedError(interfaceName: string, consequence: string): XdpchainError {
   const message = `An "xdpchain serve" keeps ${interfaceName} as its own file says, ${consequence}. Stop it first; "lslocks" shows which.`;
   return new XdpchainError('INTERFACE_SERVED', message);
@@ -35,7 +28,7 @@ export async function claimInterface(interfaceName: string, options: ChainOption
   await ensureBpffs(bpffsPath(options.bpffs));
   const mark = markOf(interfaceName, options);
   for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
-    const lock = tryLock(makeFolder(mark), 'exclusive');
+    const lock = tryLockAt(makeFolder(mark), 'exclusive');
     if (lock) {
       return () => {
         remove(mark);
@@ -49,7 +42,7 @@ export async function claimInterface(interfaceName: string, options: ChainOption
 
 export function isServed(interfaceName: string, options: ChainOptions): boolean {
   const mark = markOf(interfaceName, options);
-  using lock = tryLock(mark, 'shared');
+  using lock = tryLockAt(mark, 'shared');
   return !lock && fs.existsSync(mark);
 }
 
@@ -58,7 +51,7 @@ export function removeAbandonedMarks(bpffs: string): string[] {
   const root = path.join(bpffs, 'xdpchain');
   const marks = entriesOf(root).flatMap((name) => (name.startsWith(PREFIX) ? path.join(root, name) : []));
   return marks.filter((mark) => {
-    using lock = tryLock(mark, 'exclusive');
+    using lock = tryLockAt(mark, 'exclusive');
     if (lock) remove(mark);
     return lock !== undefined;
   });
