@@ -9,6 +9,9 @@ import type { SocketReply, SocketRequest } from './socket-maker.js';
 
 type AnySocket = UdpSocket | Server | Socket;
 
+/** To load a program, `ip` makes folders in the first bpffs that it finds, which may be any rig's. Here it mounts its own. */
+const OWN_BPFFS_FOR_IP = { TC_BPF_MNT: '/sys/fs/bpf' };
+
 /** A throwaway network namespace. Its commands and sockets end when the rig closes. */
 export class TestNamespace {
   /** For `openChain`: this namespace and the rig's bpffs. */
@@ -28,7 +31,8 @@ export class TestNamespace {
   /** Runs `ip` here and returns its output; throws if it fails. One string is split at spaces. */
   ip(...args: string[]): string {
     const words = args.length === 1 ? args.join('').split(' ') : args;
-    return execFileSync('ip', ['-n', this.name, ...words], { encoding: 'utf8', stdio: 'pipe' });
+    const env = { ...process.env, ...OWN_BPFFS_FOR_IP };
+    return execFileSync('ip', ['-n', this.name, ...words], { env, encoding: 'utf8', stdio: 'pipe' });
   }
 
   /** Runs a command here, to its end. A failure shows in `code`, and does not throw. */
@@ -37,7 +41,7 @@ export class TestNamespace {
   }
 
   start(command: string, args: string[] = [], options: RunOptions = {}): RunningCommand {
-    const env = { LIBXDP_BPFFS: this.chainOptions.bpffs, ...options.env };
+    const env = { ...OWN_BPFFS_FOR_IP, LIBXDP_BPFFS: this.chainOptions.bpffs, ...options.env };
     const running = new RunningCommand('ip', ['netns', 'exec', this.name, command, ...args], { ...options, env });
     this.#cleanUps.push(() => running.child.kill('SIGKILL'));
     return running;
