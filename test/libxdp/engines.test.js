@@ -75,6 +75,8 @@ test('no packet gets past a dropping member while the chain moves', async (conte
   await needs(context, 'freplace');
   const rig = createRig(context);
   const { host, peer } = rig.link();
+  // Every frame is counted, so the peer must send no multicast reports.
+  await peer.namespace.run('sh', ['-c', `echo 1 >/proc/sys/net/ipv6/conf/${peer.name}/disable_ipv6`]);
   const [fused, libxdp] = await Promise.all(
     ['fused', 'libxdp'].map((engine) => openChain(host.name, { ...host.namespace.chainOptions, engine })),
   );
