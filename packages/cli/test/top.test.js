@@ -12,6 +12,8 @@ const program = (name, verdict) =>
 async function setUp(context) {
   const rig = createRig(context);
   const { host, peer } = rig.link();
+  // Every frame is counted, so the peer must send no multicast reports.
+  await peer.namespace.run('sh', ['-c', 'echo 1 >/proc/sys/net/ipv6/conf/eth0/disable_ipv6']);
   const chain = await openChain('eth0', host.namespace.chainOptions);
   context.onTestFinished(() => chain.close());
   await chain.load(program('first', 'XDP_PASS'), { priority: 1 });
