@@ -18,6 +18,7 @@ test('a slip is answered with what was meant, and attaches nothing', async (cont
   for (const [line, advice] of [
     ['load eth0 mine', 'Did you mean mine.o?'],
     ['load eth0 chain.yaml', 'xdpchain apply chain.yaml'],
+    ['unload eth0 eth1 --all', 'It takes one interface'],
     ['firewall block 192.0.2.7', 'It takes: <ifname> <address...>'],
   ]) {
     expect((await xdpchain(line)).stderr).toContain(advice);

@@ -22,6 +22,9 @@ export default {
     const named = [options.id ?? [], options.name ?? [], args.name ?? []].flat() as MemberRef[];
     if (!options.all && named.length === 0)
       throw new XdpchainError('USAGE', 'Say what to unload: a name, --id ID or --all.');
+    // `unload eth0 eth1 --all` must not pass for having emptied both.
+    if (options.all && (args.name as string[] | undefined)?.length)
+      throw new XdpchainError('USAGE', "Give members' names or --all, not both. It takes one interface.");
     const chain = await openChain(args.ifname as string);
     if (chain.status().id === null)
       throw new XdpchainError('NO_PROGRAM', `No XDP program loaded on ${chain.interface}`);
