@@ -88,9 +88,9 @@ export class Service {
     this.#keeper = new Keeper(options.chainOptions, options.log);
   }
 
-  /** Requests that come during a reload lead to one more. */
+  /** Requests that come during a reload lead to one more. A SIGHUP does more than the others, so none replaces it. */
   reload(reason: string): void {
-    this.#reloadReason = reason;
+    if (this.#reloadReason !== 'SIGHUP') this.#reloadReason = reason;
     this.#wake();
   }
 
