@@ -74,7 +74,7 @@ export function routeOf({ record }: LiveBackend): Pick<BackendStatus, 'route' | 
   return { route, nextHop: isDirect ? macText(record.subarray(BACKEND.macs, BACKEND.macs + 6)) : null };
 }
 
-export function secondsSinceProbe({ record }: LiveBackend): number | null {
+function secondsSinceProbe({ record }: LiveBackend): number | null {
   const probedAt = record.readUInt32LE(BACKEND.probedAt);
   return probedAt === 0 ? null : Math.max(0, monotonicSeconds() - probedAt);
 }
