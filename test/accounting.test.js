@@ -24,3 +24,9 @@ test('a skip must name what is missing', () => {
   const host = [result('a', 'skipped'), result('b', 'skipped', 'flaky'), result('c', 'skipped', 'missing input: x')];
   expect(account({ host }, true)).toMatchObject({ failures: { length: 2 }, notRun: { size: 1 } });
 });
+
+test('a failure comes with the start of its error', () => {
+  const errors = [`expected 1 to be 0\n\n${'x'.repeat(1000)}\n${'more\n'.repeat(100)}`];
+  const [failure] = account({ host: [{ ...result('leak', 'failed'), errors }] }, true).failures;
+  expect(failure).toMatch(/^host: a.test.js > leak\n {2}expected 1 to be 0\n {2}x{200}(\n {2}more){18}$/);
+});

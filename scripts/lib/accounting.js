@@ -3,6 +3,14 @@
 const lacksFeature = ({ state, note }) => state === 'skipped' && /^missing feature: \S/.test(note ?? '');
 const lacksInput = ({ state, note }) => state === 'skipped' && /^missing input: \S/.test(note ?? '');
 
+/** The summary says why a test failed, since a CI may keep only the end of the log. */
+const excerpt = ({ errors = [] }) =>
+  errors
+    .flatMap((error) => error.split('\n'))
+    .filter((line) => line.trim())
+    .slice(0, 20)
+    .map((line) => line.slice(0, 200));
+
 /** Every kernel test file, and from other files the tests that the host's kernel could not run. */
 export function planGuest(hostResults) {
   const files = [...new Set(hostResults.filter(({ id }) => id).map(({ file }) => file))];
@@ -24,7 +32,7 @@ export function account(runs, complete) {
   for (const result of results) {
     const title = `${result.file} > ${result.name}`;
     if (result.state === 'passed') continue;
-    if (result.state === 'failed') failures.push(`${result.kernel}: ${title}`);
+    if (result.state === 'failed') failures.push([`${result.kernel}: ${title}`, ...excerpt(result)].join('\n  '));
     else if (lacksInput(result)) notRun.set(title, result.note);
     else if (!lacksFeature(result)) failures.push(`${result.kernel}: ${title} did not run, and names nothing missing`);
     else if (results.every((other) => other.id !== result.id || lacksFeature(other))) {

@@ -19,13 +19,19 @@ const specifications = plan.files
   : await vitest.globTestSpecifications(plan.filters);
 const { testModules, unhandledErrors } = await vitest.runTestSpecifications(specifications);
 
+function describeError({ message, diff, stacks = [] }) {
+  const places = stacks.slice(0, 3).map(({ file, line }) => `at ${relative('.', file)}:${line}`);
+  return [message, ...places, diff ?? ''].join('\n').trim();
+}
+
 const results = unhandledErrors.map((error) => ({ file: 'unhandled error', name: error.message, state: 'failed' }));
 for (const module of testModules) {
   const file = relative('.', module.moduleId);
   const chosen = plan.files?.find((entry) => entry.file === file).testIds;
   for (const test of module.children.allTests()) {
-    const { state, note } = test.result();
-    if (!chosen || chosen.includes(test.id)) results.push({ file, id: test.id, name: test.fullName, state, note });
+    if (chosen && !chosen.includes(test.id)) continue;
+    const { state, note, errors = [] } = test.result();
+    results.push({ file, id: test.id, name: test.fullName, state, note, errors: errors.map(describeError) });
   }
   for (const suite of [module, ...module.children.allSuites()]) {
     for (const { message } of suite.errors()) results.push({ file, name: message, state: 'failed' });
