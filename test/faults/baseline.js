@@ -1,32 +1,30 @@
 /** What a fault must leave as it found it. Other programs load BPF objects too, so only the test's own are counted. */
-import { execFileSync } from 'node:child_process';
+import { spawnSync } from 'node:child_process';
 import { readdirSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, vi } from 'vitest';
-
-const bpftool = (...args) =>
-  JSON.parse(execFileSync('bpftool', ['-j', ...args], { encoding: 'utf8', maxBuffer: 1 << 28 }));
+import { mapsOfProgram, surviving } from '../support/witness.js';
 
 export const descriptorsOf = ({ child }) => readdirSync(`/proc/${child.pid}/fd`).length;
 
+/** The IDs of the pins that are of this kind. */
+const pinnedIds = (kind, paths) =>
+  paths.flatMap((path) => JSON.parse(spawnSync('bpftool', ['-j', kind, 'show', 'pinned', path]).stdout).id ?? []);
+
 /** The programs and maps that are pinned in the rig's bpffs, and the dispatcher with its maps. */
 export function kernelObjects(link) {
-  const attached = link.attachedId();
-  const isOurs = ({ pinned = [] }) => pinned.some((path) => path.startsWith(link.rig.bpffs));
-  const programs = bpftool('-f', 'prog', 'show').filter((program) => isOurs(program) || program.id === attached);
-  const maps = [
-    ...bpftool('-f', 'map', 'show')
-      .filter(isOurs)
-      .map(({ id }) => id),
-    ...programs.flatMap((p) => p.map_ids ?? []),
-  ];
-  return { programs: programs.map(({ id }) => id), maps };
+  const paths = readdirSync(link.rig.bpffs, { recursive: true, withFileTypes: true })
+    .filter((entry) => entry.isFile())
+    .map(({ parentPath, name }) => join(parentPath, name));
+  const programs = [...pinnedIds('prog', paths), link.attachedId()].filter((id) => id !== null);
+  return { programs, maps: [...pinnedIds('map', paths), ...programs.flatMap(mapsOfProgram)] };
 }
 
 export async function expectFreed(...collections) {
   const alive = (kind, key) => {
     const ours = new Set(collections.flatMap((objects) => objects[key]));
     expect(ours.size).toBeGreaterThan(0);
-    return bpftool(kind, 'show').filter(({ id }) => ours.has(id));
+    return surviving(kind, ours).map((id) => `${kind} ${id}`);
   };
   const check = () => expect([...alive('prog', 'programs'), ...alive('map', 'maps')]).toEqual([]);
   await vi.waitFor(check, { interval: 200, timeout: 20_000 });

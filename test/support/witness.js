@@ -19,8 +19,8 @@ export function pins(rig) {
 
 /** Those of the IDs that still name a `prog` or a `map`. */
 export function surviving(kind, ids) {
-  const listed = spawnSync('bpftool', ['-j', kind, 'show'], { encoding: 'utf8', maxBuffer: 1 << 28 }).stdout;
-  const live = new Set(JSON.parse(listed).map(({ id }) => id));
+  const script = join(import.meta.dirname, 'live-ids.py');
+  const live = new Set(JSON.parse(execFileSync('python3', [script, kind])));
   return [...ids].filter((id) => live.has(id));
 }
 
