@@ -23,8 +23,9 @@ async function serveUnruly(context, firstOrders = '') {
 // They spend their time waiting for the host's patience to end.
 test.concurrent.for([
   ['throw', ['amend', 'veto', 'prepare', 'fill']],
+  ['hang', ['amend']],
   ['hang', ['veto']],
-])('a plugin that is told to %s before the swap stops the change, and nothing else', async ([how, places], context) => {
+])('a plugin that is told to %s in %j stops the change, and nothing else', async ([how, places], context) => {
   const { expect } = context;
   const { link, serve, order, configure, lastMember, traffic } = await serveUnruly(context);
   const [running, pins, objects, descriptors] = [
@@ -60,6 +61,22 @@ test.concurrent('a plugin that hangs after the swap, or in its metrics, holds up
   await serve.waitFor('Reloaded');
   await traffic.verify();
   expect((await serve.stop()).code).toBe(0);
+  await expectBaseline(link);
+});
+
+test.concurrent('a plugin that hangs on hearing of a rollback hides neither the failure nor its cause', async (context) => {
+  const { expect } = context;
+  const link = configuredLink(context);
+  const programs = [firewall(), { plugin: UNRULY_PLUGIN }];
+  link.configure(programs);
+  await link.apply();
+  const [running, pins, traffic] = [link.attachedId(), link.pins(), await startTraffic(link)];
+  link.configure([...programs, object('bad', { constants: { nonesuch: 1 } })]);
+  const env = { UNRULY_ORDERS: link.rig.file('orders', 'rollback hang') };
+  const { code, stderr } = await link.namespace.xdpchain(['apply', link.path], { env });
+  expect([code, stderr]).toEqual([1, expect.stringMatching(/rollback hook of plugin unruly.*nonesuch/s)]);
+  expect([link.attachedId(), link.pins()]).toEqual([running, pins]);
+  await traffic.verify();
   await expectBaseline(link);
 });
 

@@ -1,17 +1,10 @@
 import { createHash } from 'node:crypto';
-import { readFileSync } from 'node:fs';
 import { onCpu } from '@xdpchain/core/bpf';
 import { buildFrame } from '@xdpchain/testing';
 import { describe, expect, test } from 'vitest';
-import { backendsAt, range, sandboxed, service, tally, VIP } from './support.js';
+import { backendsAt, cpuFor, range, sandboxed, service, tally, VIP } from './support.js';
 
 const TCP = '192.0.2.80:443/tcp';
-/** The first and the last CPU that this process may use. */
-const CPUS = readFileSync('/proc/self/status', 'utf8')
-  .match(/Cpus_allowed_list:(.*)/)[1]
-  .match(/\d+/g)
-  .map(Number);
-const cpuFor = (index) => CPUS.at(-(index % 2));
 
 function packet(flow, flags, more) {
   const transport = flags ? { tcp: { flags } } : { proto: 'udp' };

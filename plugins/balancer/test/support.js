@@ -2,6 +2,7 @@
 
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
 import { isIP } from 'node:net';
 import { openChain, openSandbox } from '@xdpchain/core';
 import { Namespace } from '@xdpchain/core/bpf';
@@ -13,6 +14,13 @@ import { addressText } from '../dist/address.js';
 export const VIP = { 4: '192.0.2.80', 6: '2001:db8::80' };
 export const NEXT_HOP = '02:00:00:00:00:fe';
 export const FAST_HEALTH = { interval: 0.05, timeout: 0.3, rise: 2, fall: 2 };
+
+/** The first and the last CPU that this process may use. */
+const CPUS = readFileSync('/proc/self/status', 'utf8')
+  .match(/Cpus_allowed_list:(.*)/)[1]
+  .match(/\d+/g)
+  .map(Number);
+export const cpuFor = (index) => CPUS.at(-(index % 2));
 
 export const range = (length) => Array.from({ length }, (_, index) => index);
 export const tally = (items) =>

@@ -72,6 +72,34 @@ test.for(['ipv4', 'ipv6'])('allowReplies lets in replies and nothing else over %
   expect((await host.namespace.run('tc', ['filter', 'show', 'dev', host.name, 'egress'])).stdout).toBe('');
 });
 
+test('more outgoing flows than allowReplies remembers cut no connection, and open no way in', async (context) => {
+  const { host, peer } = createRig(context).link();
+  await echoServer(host, host.ipv4, 22);
+  await echoServer(peer, peer.ipv4, 80);
+  await attach(context, host, { default: 'drop', allowReplies: true, maxFlows: 1024 });
+  const quiet = await host.namespace.connect(peer.ipv4, 80);
+  const client = await host.namespace.udp(host.ipv4, 5000);
+  const send = (socket, port, to) =>
+    new Promise((resolve) => socket.send(`${socket.address().port}`, port, to, resolve));
+  const ports = Array.from({ length: 8192 }, (_, index) => 10_000 + index);
+  for (const port of ports) await send(client, port, peer.ipv4);
+
+  // Which flows the kernel evicts depends on the CPUs that saw them.
+  const chain = await openChain(host.name, host.namespace.chainOptions);
+  const flows = chain.openMap('firewall', 'flows');
+  const remembered = [...flows.entries()].map(([flow]) => flow.remote_port);
+  for (const handle of [flows, chain]) await handle.close();
+  expect(remembered.length).toBeLessThanOrEqual(1024);
+  const [forgotten, last] = [ports.find((port) => !remembered.includes(port)), ports.at(-1)];
+
+  expect(await echo(quiet)).toBe('hello');
+  await expect(peer.namespace.connect(host.ipv4, 22, { timeout: 300 })).rejects.toThrow();
+  const heard = [];
+  client.on('message', (message) => heard.push(Number(message)));
+  for (const port of [forgotten, last]) await send(await peer.namespace.udp(peer.ipv4, port), 5000, host.ipv4);
+  await expect.poll(() => heard).toEqual([last]);
+});
+
 test('swapping lists of 100,000 under traffic leaks nothing and loses nothing', async (context) => {
   const { host, peer } = createRig(context).link();
   const blocked = peer.ipv4.replace(/\d+$/, '77');
