@@ -78,7 +78,12 @@ export class Rig implements Disposable {
     const shared = `mtu ${mtu} numtxqueues ${queues} numrxqueues ${queues}`;
     const farEnd = `name ${name} address ${peer.mac} ${shared} netns ${peer.namespace.name}`;
     host.namespace.ip(`link add name ${name} address ${host.mac} ${shared} type veth peer ${farEnd}`);
-    return { host: bringUp(host, addresses ? peer : undefined), peer: bringUp(peer, addresses ? host : undefined) };
+    const link = {
+      host: bringUp(host, addresses ? peer : undefined),
+      peer: bringUp(peer, addresses ? host : undefined),
+    };
+    if (addresses) awaitMulticastReports(link.host);
+    return link;
   }
 
   /** Writes a file in the scratch folder and returns its path. */
@@ -128,15 +133,32 @@ function bringUp(end: Omit<LinkEnd, 'ifindex'>, neighbour: Omit<LinkEnd, 'ifinde
     );
   }
   const script = [
-    // Gets the multicast reports of a new address out of the way at once, rather than amid a test's packet counts.
+    // The reports of a new address then take milliseconds, not a second.
     'echo 1 >"/proc/sys/net/ipv6/conf/$1/mldv2_unsolicited_report_interval"',
     `ip -batch - <<END\n${commands.join('\n')}\nEND`,
     // A veth tells its peer that it takes redirected frames only if GRO is switched on while it is up.
     'ethtool -K "$1" gro on tx off >/dev/null',
     'cat "/sys/class/net/$1/ifindex"',
-  ].join('\n');
-  const args = ['netns', 'exec', end.namespace.name, 'sh', '-ec', script, 'sh', end.name];
-  return { ...end, ifindex: Number(execFileSync('ip', args, { encoding: 'utf8', stdio: 'pipe' })) };
+  ];
+  return { ...end, ifindex: Number(runScript(end, script)) };
+}
+
+/** Each end reports its IPv6 address twice, which must not happen amid a test's packet counts. */
+function awaitMulticastReports(end: LinkEnd): void {
+  runScript(end, [
+    'cd "/sys/class/net/$1/statistics"',
+    'for attempt in $(seq 200); do',
+    '  read received <rx_packets; read sent <tx_packets',
+    '  if [ "$received" -ge 2 ] && [ "$sent" -ge 2 ]; then break; fi',
+    '  sleep 0.005',
+    'done',
+  ]);
+}
+
+/** The script gets the interface's name as $1. */
+function runScript({ namespace, name }: Pick<LinkEnd, 'namespace' | 'name'>, lines: string[]): string {
+  const args = ['netns', 'exec', namespace.name, 'sh', '-ec', lines.join('\n'), 'sh', name];
+  return execFileSync('ip', args, { encoding: 'utf8', stdio: 'pipe' });
 }
 
 function entries(folder: string): string[] {
