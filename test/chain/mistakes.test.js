@@ -14,14 +14,29 @@ function setUp(context) {
 }
 
 test('a slip is answered with what was meant, and attaches nothing', async (context) => {
-  const { host, xdpchain } = setUp(context);
+  const { rig, host, xdpchain } = setUp(context);
+  rig.file('chain.yaml', 'interfaces: { eth0: { programs: [{ object: mine.o }] } }');
+  rig.file('empty.pcap', Buffer.from(Uint32Array.of(0xa1b2c3d4, 0x40002, 0, 0, 65535, 1).buffer));
+  rig.file('saved.json', '{ "mine": { "latency": { "value": 1 } } }');
   for (const [line, advice] of [
     ['load eth0 mine', 'Did you mean mine.o?'],
     ['load eth0 chain.yaml', 'xdpchain apply chain.yaml'],
     ['unload eth0 eth1 --all', 'It takes one interface'],
+    ['load eth0 firewall --map-size flows=3', '--map-size is for object files'],
+    ['load eth0 firewall --libxdp-version 2', 'needs --engine libxdp'],
+    ['load eth0 --engine fused --prio 5', '--prio needs an object file or a plugin'],
+    ['load eth0 firewall --set default=drop --set default=pass', 'gives default twice'],
+    ['load eth0 firewall mine.o --name same', 'This change adds two'],
+    ['logger tail port 53', '"port"'],
+    ['bench run firewall -n mine', '--prog-name is for object files'],
+    ['bench run mine.o --interface eth7', '"eth7"'],
+    ['bench compare saved.json saved.json --rounds 3', '--rounds is for timing programs'],
+    ['replay chain.yaml --config empty.pcap', 'empty.pcap is a packet capture'],
+    ['replay empty.pcap --config chain.yaml -w chain.yaml', 'is one of the inputs'],
     ['firewall block 192.0.2.7', 'It takes: <ifname> <address...>'],
   ]) {
-    expect((await xdpchain(line)).stderr).toContain(advice);
+    const { code, stderr } = await xdpchain(line);
+    expect([code > 0, stderr]).toEqual([true, expect.stringContaining(advice)]);
   }
   expect(attached(host)).toBeUndefined();
 });
@@ -34,6 +49,16 @@ test('a second copy of an object is pointed out on a terminal, and a member is u
   expect((await host.namespace.run('script', typed, { cwd: rig.directory })).stdout).toContain('--replace');
   const [{ programs }] = JSON.parse((await xdpchain('unload eth0 first --json')).stdout).interfaces;
   expect(programs.map(({ name }) => name)).toEqual(['xdp_pass', 'xdp_pass']);
+});
+
+test('repeated actions add up, and a plugin is loaded once under whatever name', async (context) => {
+  const { xdpchain } = setUp(context);
+  const [{ programs }] = JSON.parse((await xdpchain('load eth0 mine.o -A pass -A drop --json')).stdout).interfaces;
+  expect(programs[0].actions).toEqual(['XDP_DROP', 'XDP_PASS']);
+  await xdpchain('load eth0 firewall --name outer');
+  const advice = expect.stringMatching(/plugin firewall only once.*--replace --name outer/);
+  expect(await xdpchain('load eth0 firewall')).toMatchObject({ code: 1, stderr: advice });
+  expect((await xdpchain('load eth0 firewall --replace --name outer')).code).toBe(0);
 });
 
 test('a plugin refuses a link without Ethernet headers, where it would enforce nothing', async (context) => {

@@ -74,8 +74,9 @@ test('counts what it cannot run, and gives what is whole of a cut-off pipe', asy
   expect([code, outcomes]).toEqual([0, ['too-short', 'cut-short', 'too-long', 'XDP_PASS']]);
   expect(stderr).toContain('cut off');
 
-  const [{ summary }] = lines((await link.replay('-', ['--json', '--summary', '--pad'], { input })).stdout);
+  const [summary] = lines((await link.replay('-', ['--json', '--summary', '--pad'], { input })).stdout);
   expect(summary).toEqual({
+    type: 'summary',
     packets: 4,
     verdicts: { XDP_DROP: 1, XDP_PASS: 1 },
     members: [{ name: 'firewall', decided: 1, verdicts: { XDP_DROP: 1, XDP_PASS: 1 } }],
@@ -102,7 +103,8 @@ test('refuses wrong input without touching the output file', async (context) => 
   const capture = link.rig.file('in.pcap', pcap(record(allowed)));
   const failure = (code, text) => ({ code, stderr: expect.stringContaining(text) });
   expect(await link.replay(link.path, ['-w', capture])).toMatchObject(failure(1, 'neither pcap nor pcapng'));
-  expect(await link.replay(capture, ['-w', capture])).toMatchObject(failure(2, 'the capture itself'));
+  for (const input of [capture, link.path])
+    expect(await link.replay(capture, ['-w', input])).toMatchObject(failure(2, 'one of the inputs'));
   expect(readFileSync(capture)).toEqual(pcap(record(allowed)));
 
   link.write({ wan: { programs: [] }, lan: { programs: [object('drop', { constants: { verdict: 1 } })] } });

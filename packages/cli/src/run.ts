@@ -51,11 +51,13 @@ export async function runCommand({ command, args, options }: Invocation): Promis
       return chain;
     },
     async readMembers(words, { set, ...choice } = {}) {
-      const [{ namesPlugin }, { parseAssignments }] = await Promise.all([
+      const [{ FOR_OBJECTS, namesPlugin, refuseFlags }, { parseAssignments }] = await Promise.all([
         import('./subject.js'),
         import('./values.js'),
       ]);
       const assign = await parseAssignments(set ?? []);
+      if (words.every((word) => namesPlugin(word, chainOptions.pluginPaths)))
+        refuseFlags({ progName: choice.program, section: choice.section }, ['progName', 'section'], FOR_OBJECTS);
       return words.map((word) =>
         namesPlugin(word, chainOptions.pluginPaths)
           ? { plugin: word, options: assign({}) }

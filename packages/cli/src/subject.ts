@@ -23,3 +23,12 @@ export function namesPlugin(word: string, pluginPaths: string[] | undefined): bo
   }
   return stats.isDirectory() || (!/[./]/.test(word) && isInstalled(word, pluginPaths));
 }
+
+/** Fails if one of these flags was given, by its name in the parsed options, although nothing can use it. */
+export function refuseFlags(options: Record<string, unknown>, names: string[], reason: string): void {
+  const given = names.find((name) => options[name] !== undefined);
+  const flag = given?.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
+  if (flag) throw new XdpchainError('USAGE', `--${flag} ${reason}.`);
+}
+
+export const FOR_OBJECTS = 'is for object files, and none is named. A plugin takes its options from --set';

@@ -48,6 +48,8 @@ export async function parseAssignments(assignments: string[]): Promise<(base: un
         `--set takes key=value, with at most ${MOST_KEY_PARTS} dotted parts in the key; not "${assignment}".`,
       );
     }
+    if (parsed.some(([earlier]) => earlier.join('.') === path.join('.')))
+      throw new XdpchainError('USAGE', `--set gives ${key} twice. For a list: --set '${key}=[first, second]'`);
     parsed.push([path, await parseScalarOrFlow(text)]);
   }
   const assign = (target: unknown, [key, ...deeper]: string[], value: unknown): unknown => {

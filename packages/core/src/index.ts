@@ -4,6 +4,7 @@ export { readCapture } from './capture/read.js';
 export { openChain } from './chain/chain.js';
 export { openSandbox } from './chain/sandbox.js';
 export { readStatus, type StatusOptions } from './chain/status.js';
+export { checkOptions, type OptionType } from './check-options.js';
 export {
   type Configuration,
   type InterfaceConfiguration,

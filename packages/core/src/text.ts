@@ -26,6 +26,8 @@ const ARCHIVE_SIGNATURES: [string, string][] = [
   ['28b52ffd', 'zstd'],
 ];
 
+const CAPTURE_SIGNATURE = /^(d4c3b2a1|a1b2c3d4|4d3cb2a1|a1b23c4d|0a0d0d0a.{8}(4d3c2b1a|1a2b3c4d))/;
+
 function matchSignature<Value>(bytes: Buffer, signatures: [string, Value][]): Value | undefined {
   const start = bytes.toString('hex', 0, 8);
   return signatures.find(([signature]) => start.startsWith(signature))?.[1];
@@ -73,6 +75,8 @@ export function decodeText(bytes: Uint8Array, name = 'The input'): string {
   const buffer = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
   const archive = matchSignature(buffer, ARCHIVE_SIGNATURES);
   if (archive) throw new XdpchainError('NOT_TEXT', `${printable(name)} is a ${archive} file. Unpack it first.`);
+  if (CAPTURE_SIGNATURE.test(buffer.toString('hex', 0, 12)))
+    throw new XdpchainError('NOT_TEXT', `${printable(name)} is a packet capture, where a text file is expected.`);
 
   let text = decodeAs(buffer, matchSignature(buffer, BYTE_ORDER_MARKS) ?? guessEncoding(buffer));
   if (text.includes('\0')) {

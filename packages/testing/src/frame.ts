@@ -1,4 +1,5 @@
 import { isIPv6 } from 'node:net';
+import { checkOptions, type OptionType } from '@xdpchain/core';
 import { addressBytes, checksum, long, padded, words } from './wire.js';
 
 const PROTOCOLS = { icmp: 1, tcp: 6, udp: 17, icmpv6: 58 };
@@ -45,6 +46,12 @@ export interface PacketSpec {
 
 export type FrameSpec = EthernetSpec & PacketSpec;
 
+const FRAME_KEYS: Record<keyof FrameSpec, OptionType> = {
+  ...{ srcMac: 'string', dstMac: 'string', vlans: 'array', src: 'string', dst: 'string', proto: 'any' },
+  ...{ ttl: 'number', tos: 'number', id: 'number', dontFragment: 'boolean', ipOptions: 'object', extensions: 'array' },
+  ...{ fragment: 'object', sport: 'number', dport: 'number', tcp: 'object', icmp: 'object', payload: 'any' },
+};
+
 export interface ArpSpec extends EthernetSpec {
   operation?: 'request' | 'reply';
   src?: string;
@@ -58,11 +65,13 @@ export function buildFrame(spec: FrameSpec = {}): Buffer {
 
 /** An IP packet alone, to put in a tunnel or quote in an ICMP error. */
 export function buildPacket(spec: PacketSpec = {}): Buffer {
+  checkOptions('A packet', spec, FRAME_KEYS);
   return withIpHeaders(spec, spec.fragment?.offset ? payloadBytes(spec) : segment(spec));
 }
 
 /** The frames of one packet, cut into fragments of `size` bytes (a multiple of 8) after the IP headers. */
 export function buildFragments(spec: FrameSpec, size: number): Buffer[] {
+  checkOptions('A packet', spec, FRAME_KEYS);
   if (size <= 0 || size % 8) throw new RangeError(`A fragment's size must be a multiple of 8, not ${size}`);
   const whole = segment(spec);
   return Array.from({ length: Math.ceil(whole.length / size) }, (_, index) => {

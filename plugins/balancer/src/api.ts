@@ -1,7 +1,6 @@
 /** The handle that `chain.use(balancer)` returns. */
 import { EventEmitter } from 'node:events';
 import * as edits from './edits.js';
-import type { ServiceOptions } from './options.js';
 import { type BalancerStatus, type Member, readStatus } from './status.js';
 
 /** They are raised in the process that runs the health probes. */
@@ -18,11 +17,11 @@ export interface BalancerEvents {
 export interface Balancer extends EventEmitter<BalancerEvents> {
   status(): BalancerStatus;
   /** Adds a service, or changes the given settings of one and adds its backends. Adding a backend again ends its drain. */
-  add(service: ServiceOptions): Promise<void>;
+  add(service: edits.ServiceChange): Promise<void>;
   /** Removes backends, whose flows move, or else the whole service. */
-  remove(service: edits.ServiceRef, backends?: readonly edits.BackendRef[]): Promise<void>;
+  remove(service: edits.ServiceRef, backends?: edits.BackendRefs): Promise<void>;
   /** The backends keep their flows and get no new ones. */
-  drain(service: edits.ServiceRef, backends: readonly edits.BackendRef[]): Promise<void>;
+  drain(service: edits.ServiceRef, backends: edits.BackendRefs): Promise<void>;
 }
 
 export function createApi(member: Member): Balancer {

@@ -8,7 +8,7 @@ import type { BackendStatus, BalancerStatus, ServiceStatus } from './status.js';
 
 const NAMING =
   'A service is written 192.0.2.80:443/tcp or [2001:db8::80]:53/udp. A backend is an address; in local and nat modes it ' +
-  'may have a port (203.0.113.1:8080), and in local mode it may be only a port (:8080).';
+  'may have a port (203.0.113.1:8080), and in local mode it may be only a port (:8080). Without a port, it stands for every backend at that address.';
 
 function formatBackend(backend: BackendStatus): string[] {
   const { name, weight, health, draining, route, nextHop, activeFlows, flows, packets, bytes } = backend;
@@ -71,7 +71,7 @@ function wholeNumber(text: string): number {
 
 type AddFlags = Pick<ServiceOptions, 'mode' | 'scheduler' | 'perPacket' | 'source' | 'nextHop'> & {
   weight?: number;
-  health?: (typeof PROBES)[number];
+  health?: (typeof PROBES)[number] | 'none';
 };
 
 const status: Command = {
@@ -94,9 +94,14 @@ const add: Command = {
     { flags: '--mode <mode>', description: 'how packets get to backends (default: ipip)', choices: MODES },
     { flags: '--scheduler <name>', description: 'how a backend is chosen (default: maglev)', choices: SCHEDULERS },
     { flags: '--per-packet', description: 'with round-robin and UDP, take turns for each packet' },
+    { flags: '--no-per-packet', description: 'take turns for each flow again' },
     { flags: '--source <address>', description: "outer or masquerading source (default: the interface's)" },
     { flags: '--next-hop <mac>', description: 'send to this MAC address rather than by the routing table' },
-    { flags: '--health <type>', description: 'probe the backends while a process serves the chain', choices: PROBES },
+    {
+      flags: '--health <type>',
+      description: 'probe the backends while a process serves the chain',
+      choices: [...PROBES, 'none'],
+    },
   ],
   run: changing((balancer, service, backends, { options }) => {
     const { mode, scheduler, perPacket, source, nextHop, weight, health } = options as AddFlags;
@@ -104,8 +109,8 @@ const add: Command = {
       throw new XdpchainError('USAGE', 'Name the backends that --weight is for.');
     return balancer.add({
       ...parseService(service),
-      ...{ mode, scheduler, perPacket: perPacket || undefined, source, nextHop },
-      health: health && { type: health },
+      ...{ mode, scheduler, perPacket, source, nextHop },
+      health: health === 'none' ? null : health && { type: health },
       backends: backends.map((backend) => ({ ...parseBackend(backend), weight })),
     });
   }),

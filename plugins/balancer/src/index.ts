@@ -9,7 +9,7 @@ import { prepare } from './prepare.js';
 import { metricsOf } from './status.js';
 
 export type { Balancer, BalancerEvents } from './api.js';
-export type { BackendRef, ServiceRef } from './edits.js';
+export type { BackendRef, BackendRefs, ServiceChange, ServiceRef } from './edits.js';
 export type { BackendOptions, BalancerOptions, ServiceOptions } from './options.js';
 export type { BackendStatus, BalancerStatus, ServiceStatus } from './status.js';
 

@@ -74,26 +74,26 @@ export const FAILURES = {
 export type Failure = keyof typeof FAILURES;
 
 export const DROPS = {
-  no_backend: 'no backend of the service takes new flows',
-  no_route: 'no route leads to the backend',
+  noBackend: 'no backend of the service takes new flows',
+  noRoute: 'no route leads to the backend',
   fragment: 'fragments are not balanced',
   malformed: 'shorter than its headers say',
-  too_big: 'too big for the path, and no reply could be sent',
-  no_port: 'no port was free for the translation',
-  no_room: 'the driver left no room for the outer header',
-  unknown_flow: 'an ICMP error quoted a flow that has no translation',
+  tooBig: 'too big for the path, and no reply could be sent',
+  noPort: 'no port was free for the translation',
+  noRoom: 'the driver left no room for the outer header',
+  unknownFlow: 'an ICMP error quoted a flow that has no translation',
 } as const;
 
 export const FIRST_EVENT = 16;
 export const EVENTS = {
-  too_big_reply: 'answered with "too big"',
+  tooBigReply: 'answered with "too big"',
   untracked: 'placed by hash alone, because the flow table was full',
-  via_kernel: 'sent by the kernel rather than by XDP',
-  icmp_error: 'ICMP errors sent on to a backend',
-  checksum_finished: 'had an offloaded checksum finished',
+  viaKernel: 'sent by the kernel rather than by XDP',
+  icmpError: 'ICMP errors sent on to a backend',
+  checksumFinished: 'had an offloaded checksum finished',
   reply: 'replies translated',
   decapsulated: 'decapsulated',
-  passed_while_down: 'passed to this host, because no backend takes new flows',
+  passedWhileDown: 'passed to this host, because no backend takes new flows',
 } as const;
 
 export const keysOf = <Table extends object>(table: Table) => Object.keys(table) as (keyof Table)[];

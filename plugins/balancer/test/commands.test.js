@@ -38,10 +38,23 @@ test('add, drain, remove and status, with no process left running', async (conte
   expect(await xdpchain(`balancer add lo ${name} :9878 --weight 5000`, 2)).toMatch(/weight/);
   await xdpchain(`balancer remove lo ${name} 127.0.0.1`);
   (await namespace.udp('127.0.0.1')).send('lost', 9875, '127.0.0.1');
-  expect(await xdpchain('balancer status lo')).toMatch(/NO BACKEND AVAILABLE.*no_backend +1 +no backend/s);
+  expect(await xdpchain('balancer status lo')).toMatch(/NO BACKEND AVAILABLE.*noBackend +1 +no backend/s);
   expect(await xdpchain(`balancer remove lo ${name}`)).toBe(`Removed ${name}.\n`);
   await xdpchain('unload lo --all');
   expect(await run(namespace, 'tc', 'filter', 'show', 'dev', 'lo', 'egress')).toBe('');
+});
+
+test('add takes back a drain by the same words, and takes back settings', async (context) => {
+  const xdpchain = commandIn(createRig(context).namespace());
+  const change = async (verb, words) =>
+    JSON.parse(await xdpchain(`balancer ${verb} lo 127.0.0.1:53/udp ${words} --json`)).service;
+  await xdpchain('load lo balancer -m skb');
+  await change('add', ':5301 :5302 --mode local --scheduler round-robin --per-packet --health udp');
+  await change('drain', '127.0.0.1');
+  expect(await change('add', '127.0.0.1 --weight 2 --scheduler maglev --no-per-packet --health none')).toMatchObject({
+    scheduler: 'maglev',
+    backends: [5301, 5302].map((port) => ({ port, weight: 2, draining: false, unprobed: false })),
+  });
 });
 
 test('replay runs a service where there is no such interface, route or backend', async (context) => {

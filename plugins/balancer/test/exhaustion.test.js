@@ -30,7 +30,7 @@ test('a frame with no room for the outer header is dropped under its counter', a
   expect(backendOf(known)).toBe('203.0.113.1');
   await sandbox.load(compileBpf(SQUEEZE), { priority: 0 });
   expect([known, fresh].map(backendOf)).toEqual(['XDP_DROP', 'XDP_DROP']);
-  expect(api.status().drops.no_room).toBe(2);
+  expect(api.status().drops.noRoom).toBe(2);
 });
 
 test('a flood of nat flows is all served, in bounded memory, and a busy flow keeps its port', async (context) => {

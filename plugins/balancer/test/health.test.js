@@ -80,7 +80,7 @@ test('weighted backends fail and return, and their counters match what each rece
   for (const server of probed) server.close();
   expect(await once(api, 'allDown')).toEqual([{ service: '192.0.2.80:53/udp' }]);
   (await client.namespace.udp(client.ipv4)).send('lost', 53, VIP[4]);
-  await expect.poll(() => api.status().drops.no_backend).toBe(1);
+  await expect.poll(() => api.status().drops.noBackend).toBe(1);
   await start(0);
   await once(api, 'recovered');
   expect(tally(events)).toEqual({ backendDown: 4, backendUp: 2, allDown: 1, recovered: 1 });

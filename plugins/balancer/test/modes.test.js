@@ -138,10 +138,10 @@ test.for([
   }
   const { drops, events } = api.status();
   expect(Object.values(drops).filter(Boolean)).toEqual([]);
-  expect(events.via_kernel).toBe(0);
-  expect(events.checksum_finished > 0).toBe(xdpMode !== 'skb');
+  expect(events.viaKernel).toBe(0);
+  expect(events.checksumFinished > 0).toBe(xdpMode !== 'skb');
   // The clients found the tunnel's MTU from the balancer's replies.
-  expect(events.too_big_reply > 0).toBe(mode === 'ipip');
+  expect(events.tooBigReply > 0).toBe(mode === 'ipip');
   expect(started[0].clients[0]).toBe((mode === 'nat' && masquerade !== false ? front : client).ipv4);
 });
 
@@ -204,7 +204,7 @@ describe('next hops', () => {
     const { api } = await attach(context, front, options);
     const hop = () => api.status().services[0].backends[0];
     (await client.namespace.udp(client.ipv4)).send('lost', 443, VIP[4]);
-    await expect.poll(() => api.status().drops.no_route).toBe(1);
+    await expect.poll(() => api.status().drops.noRoute).toBe(1);
     for (const router of backends) {
       front.namespace.ip(`route replace 203.0.113.0/24 via ${router.ipv4}`);
       await expect.poll(() => hop().nextHop).toBe(router.mac);

@@ -112,7 +112,7 @@ describe.each(CASES)('IPv$family $proto', ({ family, proto }) => {
     expect(hex(run(buildFrame(sized(fits + 1))))).toBe(
       sent({ ...ends, icmp: { ...TOO_BIG[family], rest: fits }, payload }),
     );
-    expect(api.status().events.too_big_reply).toBe(1);
+    expect(api.status().events.tooBigReply).toBe(1);
   });
 
   test('an ICMP error goes to the backend of the flow that it quotes', async (context) => {
@@ -137,7 +137,7 @@ describe.each(CASES)('IPv$family $proto', ({ family, proto }) => {
     const quote = (packet) => buildPacket(turned(packet)).subarray(0, HEADER[family] + 4);
     const error = (packet) => ({ src: SOURCE[family], dst: packet.dst, icmp: TOO_BIG[family], payload: quote(packet) });
     expect(run(buildFrame(error(spec))).verdict).toBe('XDP_DROP');
-    expect(api.status().drops.unknown_flow).toBe(1);
+    expect(api.status().drops.unknownFlow).toBe(1);
     run(buildFrame(spec));
     const translated = error({ ...spec, dst: BACKEND[family], dport: 8443 });
     expect(hex(run(buildFrame({ ...error(spec), ...ARRIVING })))).toBe(sent({ ...translated, ...LEAVING }));
@@ -174,7 +174,7 @@ test('a finished checksum that only looks offloaded is updated like any other', 
   const spec = request(4, 'udp', { payload: Buffer.of(sum >> 8, sum) });
   expect(buildFrame(spec)).toEqual(offloaded(spec, 4));
   expect(hex(run(buildFrame(spec)))).toBe(sent({ ...spec, ...LEAVING, dst: BACKEND[4], dport: 8443 }));
-  expect(api.status().events.checksum_finished).toBe(0);
+  expect(api.status().events.checksumFinished).toBe(0);
 });
 
 test('a prefix as the source gives each flow an outer address of its own', async (context) => {
@@ -201,7 +201,7 @@ test('nat keeps apart two services that share a client port and a backend, and s
     '444>40000',
   ]);
   expect(run(buildFrame(request(4, 'udp', { dport: 445 }))).verdict).toBe('XDP_DROP');
-  expect(api.status().drops.no_port).toBe(1);
+  expect(api.status().drops.noPort).toBe(1);
 });
 
 describe('with every mode loaded', () => {

@@ -111,7 +111,7 @@ describe.each(['maglev', 'round-robin'])('the flow table, with %s', (scheduler) 
     await api.drain(TCP, ['203.0.113.1', '203.0.113.2', '203.0.113.3']);
     expect(flows(8, ['ack']).map(backendOf)).toEqual(held);
     expect(backendOf(packet(9000, ['syn']))).toBe('XDP_DROP');
-    expect(api.status().drops.no_backend).toBe(1);
+    expect(api.status().drops.noBackend).toBe(1);
   });
 });
 

@@ -1,5 +1,7 @@
 /** Made-up traffic: frames that differ in their source address and port. */
+
 import { isIP } from 'node:net';
+import { checkOptions, type OptionType } from '@xdpchain/core';
 import { usage } from './usage.js';
 
 export const MAX_FRAME_SIZE = 16_384;
@@ -30,8 +32,14 @@ export interface FlowOptions {
   destinationMac?: string;
 }
 
+const FLOW_OPTIONS: Record<keyof FlowOptions, OptionType> = {
+  ...{ flows: 'number', size: 'number', ipv6: 'boolean', protocol: 'string', port: 'number' },
+  ...{ source: 'string', destination: 'string', sourceMac: 'string', destinationMac: 'string' },
+};
+
 /** One valid frame for each flow. TCP frames are SYNs. The same options give the same frames. */
 export function makeFlows(options: FlowOptions = {}): Buffer[] {
+  checkOptions('makeFlows()', options, FLOW_OPTIONS);
   const { flows = 1024, port = 9 } = options;
   const family = options.ipv6 || `${options.source}${options.destination}`.includes(':') ? 6 : 4;
   const transport = PROTOCOLS[options.protocol ?? 'udp'];

@@ -1,7 +1,8 @@
-import { XdpchainError } from '@xdpchain/core';
+import { checkOptions, XdpchainError } from '@xdpchain/core';
 import { formatPrefix, type Prefix, parseRange, toPrefixes } from './address.js';
 import { defaultListName, type Edit } from './draft.js';
 import { Entries } from './entries.js';
+import { warnOfAllowed } from './holders.js';
 import { countRanges, sizeOf } from './lists/address-set.js';
 import { quote } from './lists/collector.js';
 import { emptyListError, type ListSource, type ReadOptions, readList } from './lists/read.js';
@@ -60,6 +61,7 @@ export interface Firewall {
 }
 
 const LONGEST_TTL = 10 * 365 * 86_400;
+const IMPORT_OPTIONS = { name: 'string', allow: 'boolean', skipInvalid: 'boolean', onProgress: 'function' } as const;
 
 const usage = (message: string) => new XdpchainError('USAGE', message);
 
@@ -93,7 +95,9 @@ function dropList(name: string): Edit {
 
 function dropRule(wanted: number | string): Edit {
   return ({ lists, rules }) => {
-    const found = typeof wanted === 'number' ? rules[wanted - 1] : rules.find(({ rule }) => rule.name === wanted);
+    const found = /^\d+$/.test(`${wanted}`)
+      ? rules[Number(wanted) - 1]
+      : rules.find(({ rule }) => rule.name === wanted);
     if (found?.origin === 'command') return { lists, rules: rules.filter((rule) => rule !== found) };
     const problem = found
       ? 'comes from the options. Remove it there'
@@ -105,14 +109,19 @@ function dropRule(wanted: number | string): Edit {
 export function createFirewall(member: Member): Firewall {
   const edit = (change: Edit) => member.update((options) => options, change);
 
-  async function addEntries(action: ListAction, addresses: Addresses, { ttl }: EntryOptions = {}): Promise<string[]> {
+  async function addEntries(action: ListAction, addresses: Addresses, options: EntryOptions = {}): Promise<string[]> {
+    checkOptions(`The options of ${action}()`, options, { ttl: 'number' });
+    const { ttl } = options;
     if (ttl !== undefined && !(ttl > 0 && ttl <= LONGEST_TTL)) {
       throw usage(
         `The ttl must be a number of seconds above 0 and at most ${LONGEST_TTL}. Leave it out for no expiry.`,
       );
     }
     const prefixes = parsePrefixes(addresses);
-    await member.locked(() => new Entries(member).add(action, prefixes, ttl));
+    await member.locked(() => {
+      new Entries(member).add(action, prefixes, ttl);
+      if (action === 'block') warnOfAllowed(member, prefixes);
+    });
     return prefixes.map(formatPrefix);
   }
 
@@ -123,6 +132,7 @@ export function createFirewall(member: Member): Firewall {
     unallow: async (addresses) => removePrefixes(member, 'allow', parsePrefixes(addresses)),
 
     async import(source, options = {}) {
+      checkOptions('The options of import()', options, IMPORT_OPTIONS);
       const name = options.name ?? (typeof source === 'string' ? defaultListName(source) : 'stdin');
       if (!nameSchema.safeParse(name).success) throw usage(`A list's name ${NAME_RULE}.`);
       const action = options.allow ? 'allow' : 'block';
@@ -136,7 +146,8 @@ export function createFirewall(member: Member): Firewall {
 
     removeList: (name) => edit(dropList(name)),
 
-    async addRule(input, { at } = {}) {
+    async addRule(input, options = {}) {
+      checkOptions('The options of addRule()', options, { at: 'number' });
       const { data: rule, error } = ruleSchema.safeParse(input);
       if (!rule) {
         const problems = error.issues.map(({ path: [field], message }) =>
@@ -147,7 +158,7 @@ export function createFirewall(member: Member): Firewall {
       let number = 0;
       await edit(({ lists, rules }) => {
         const last = rules.filter(({ origin }) => origin === 'command').length + 1;
-        number = at ?? last;
+        number = options.at ?? last;
         if (!Number.isInteger(number) || number < 1 || number > last)
           throw usage(`The position must be from 1 to ${last}.`);
         return { lists, rules: rules.toSpliced(number - 1, 0, { origin: 'command', rule }) };
@@ -157,7 +168,10 @@ export function createFirewall(member: Member): Firewall {
 
     removeRule: (rule) => edit(dropRule(rule)),
     configure: (changes) => member.update((options) => ({ ...options, ...changes })),
-    list: ({ name } = {}) => readListing(member, name),
+    list(options = {}) {
+      checkOptions('The options of list()', options, { name: 'string' });
+      return readListing(member, options.name);
+    },
     stats: () => readStats(member),
   };
 }

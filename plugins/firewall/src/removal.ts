@@ -3,8 +3,8 @@ import { XdpchainError } from '@xdpchain/core';
 import { formatPrefix, type Prefix, prefixRange } from './address.js';
 import type { Edit } from './draft.js';
 import { Entries } from './entries.js';
+import { holderOf, listsHolding } from './holders.js';
 import { covers, without } from './lists/address-set.js';
-import { quote } from './lists/collector.js';
 import type { Member } from './report.js';
 import { type ListAction, type ListDraft, readStore } from './store.js';
 
@@ -12,17 +12,6 @@ export interface Removal {
   removed: string[];
   /** Those that a wider entry or a list still holds, and which one. */
   remaining: { prefix: string; by: string }[];
-}
-
-function listsHolding(lists: ListDraft[], action: ListAction, prefix: Prefix): ListDraft[] {
-  return lists.filter((list) => list.action === action && covers(list.addresses, prefixRange(prefix)));
-}
-
-function holderOf(entries: Entries, lists: ListDraft[], action: ListAction, prefix: Prefix): string | undefined {
-  const entry = entries.covering(action, prefix);
-  if (entry) return `the entry ${formatPrefix(entry)}`;
-  const [list] = listsHolding(lists, action, prefix);
-  return list && `the ${list.origin === 'options' ? 'configured ' : ''}list ${quote(list.name)}`;
 }
 
 function notFound(action: ListAction, prefix: Prefix, holder: string | undefined): XdpchainError {

@@ -129,7 +129,7 @@ function countersOf(subject: string, items: Labelled[], headline = false): Metri
     headline: headline && unit === 'packets',
     samples: items.flatMap(([labels, tally, verdicts = ['passed', 'dropped'] as const]) =>
       verdicts.map((verdict) => ({
-        labels: { ...labels, verdict: verdict === 'passed' ? 'pass' : 'drop' },
+        labels: { ...labels, verdict: verdict === 'passed' ? 'XDP_PASS' : 'XDP_DROP' },
         value: tally[verdict][unit],
       })),
     ),

@@ -82,3 +82,24 @@ test('import takes an allow list, and skips bad lines when told to', async (cont
   ]);
   expect(JSON.parse(stdout)).toMatchObject({ name: 'office.txt', action: 'allow', entries: 1, skippedLines: [2] });
 });
+
+test('block warns of what stays allowed, and a type that lost its 0x is refused', async (context) => {
+  const { host } = createRig(context).link();
+  const { run, json } = commandsOn(host);
+  await host.namespace.xdpchain(['load', host.name, 'firewall']);
+  await json('allow', ['192.0.2.0/25']);
+  await json('import', ['-', '--allow', '--name', 'office'], { input: '198.51.100.0/24' });
+  const { code, stderr } = await run('block', ['192.0.2.7', '192.0.2.200', '198.51.100.7']);
+  expect([code, stderr.match(/\S+ still passes.*/g)]).toEqual([
+    0,
+    [
+      '192.0.2.7 still passes: it is allowed by the entry 192.0.2.0/25.',
+      '198.51.100.7 still passes: it is allowed by the list "office".',
+    ],
+  ]);
+  for (const type of ['0800', '8847']) {
+    const refusal = { code: 2, stderr: expect.stringContaining('write the 0x') };
+    expect(await run('add-rule', ['drop', '--ethertype', type])).toMatchObject(refusal);
+  }
+  expect(await json('add-rule', ['drop', '--ethertype', '0x8847'])).toEqual({ number: 1 });
+});

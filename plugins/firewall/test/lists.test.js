@@ -140,7 +140,7 @@ test('counts, entries, imports and added rules survive new options', async (cont
 
   const metrics = Object.fromEntries((await sandbox.metrics()).firewall.map(({ name, samples }) => [name, samples]));
   expect(metrics.list_packets_total).toEqual([
-    { labels: { list: 'feed', origin: 'command', verdict: 'drop' }, value: 2 },
+    { labels: { list: 'feed', origin: 'command', verdict: 'XDP_DROP' }, value: 2 },
   ]);
-  expect(metrics.rule_packets_total).toContainEqual({ labels: { rule: '402', verdict: 'drop' }, value: 2 });
+  expect(metrics.rule_packets_total).toContainEqual({ labels: { rule: '402', verdict: 'XDP_DROP' }, value: 2 });
 });

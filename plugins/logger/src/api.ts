@@ -1,5 +1,5 @@
 import type { Writable } from 'node:stream';
-import { XdpchainError } from '@xdpchain/core';
+import { checkOptions, XdpchainError } from '@xdpchain/core';
 import { writeCapture } from './capture/capture.js';
 import { openOutput, type Rotation } from './capture/output.js';
 import { type Counts, readCounts } from './events/counts.js';
@@ -10,6 +10,9 @@ import { type PairCount, readPairs } from './traffic/pairs.js';
 import { type ProtocolCount, readProtocols } from './traffic/protocols.js';
 
 export interface CaptureOptions extends ReadOptions, Rotation {}
+
+const READ_OPTIONS = { signal: 'object', count: 'number' } as const;
+const CAPTURE_OPTIONS = { ...READ_OPTIONS, rotateSize: 'number', rotateCount: 'number' } as const;
 
 function checkWholeNumbers(options: CaptureOptions): void {
   for (const name of ['count', 'rotateSize', 'rotateCount'] as const) {
@@ -39,12 +42,14 @@ export class Logger {
 
   /** The packets since the member was loaded or the previous reader stopped, and those to come. */
   events(options: ReadOptions = {}): EventStream {
+    checkOptions('The options of events()', options, READ_OPTIONS);
     checkWholeNumbers(options);
     return streamEvents(() => this.openReader(options, false));
   }
 
   /** Writes those packets as pcapng, until `signal` or `count` ends it or the stream closes. It leaves a stream open. */
   async capture(target: string | Writable, options: CaptureOptions = {}): Promise<Summary> {
+    checkOptions('The options of capture()', options, CAPTURE_OPTIONS);
     checkWholeNumbers(options);
     const reader = await this.openReader(options, false);
     try {

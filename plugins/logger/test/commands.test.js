@@ -46,7 +46,7 @@ test('two run at once, each with its own selection', async (context) => {
   };
   expect(events).toMatchObject([expected, expected]);
   const summary = JSON.parse((await capture.stop()).stdout);
-  expect(summary).toEqual({ interface: 'eth0', matched: 3, delivered: 3, lost: 0, suppressed: 0 });
+  expect(summary).toEqual({ type: 'summary', interface: 'eth0', matched: 3, delivered: 3, lost: 0, suppressed: 0 });
   expect(tshark(file, 'udp.dstport', 'frame.comment')).toEqual(Array(3).fill(['53', 'XDP_DROP by guard @entry']));
 });
 

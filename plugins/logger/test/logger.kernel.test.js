@@ -31,7 +31,9 @@ test('the verifier takes every feature, and events carry the verdict', async (co
 test('protocols and pairs count on a link', async (context) => {
   const { chain, send, host } = await createLink(context);
   const protocols = await chain.use(logger, { collect: 'protocols' }, { name: 'protocols' });
-  const pairs = await chain.use(logger, { collect: 'pairs', maxPairs: 1024 }, { name: 'pairs' });
+  const temporary = await openChain(host.name, { ...host.namespace.chainOptions, temporary: true });
+  context.onTestFinished(() => temporary.close());
+  const pairs = await temporary.use(logger, { collect: 'pairs', maxPairs: 1024 }, { name: 'pairs' });
   send(dns, 2);
   senderAt(context, host)(buildFrame({ src: '192.0.2.1', dst: '192.0.2.2' }));
   await expect.poll(() => protocols.protocols()).toEqual([{ proto: 'udp', number: 17, packets: 2, bytes: 84 }]);

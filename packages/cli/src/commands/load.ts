@@ -10,7 +10,7 @@ import {
 } from '@xdpchain/core';
 import { ENGINES, MAX_PRIORITY, MODES, type PluginEdit } from '@xdpchain/core/internal';
 import { warnIfServed } from '../served.js';
-import { namesPlugin } from '../subject.js';
+import { FOR_OBJECTS, namesPlugin, refuseFlags } from '../subject.js';
 import { parseAssignments, wholeNumber } from '../values.js';
 
 interface LoadOptions {
@@ -19,7 +19,7 @@ interface LoadOptions {
   section?: string;
   progName?: string;
   prio?: number;
-  actions?: Action[];
+  actions?: Action[][];
   engine?: EngineChoice;
   libxdpVersion?: LibxdpVersion;
   name?: string;
@@ -28,6 +28,9 @@ interface LoadOptions {
   replace?: boolean;
   force?: boolean;
 }
+
+const OBJECT_FLAGS = ['pinPath', 'section', 'progName', 'mapSize'];
+const MEMBER_FLAGS = [...OBJECT_FLAGS, 'prio', 'actions', 'name', 'set', 'replace'];
 
 function parseActions(text: string): Action[] {
   return (text.match(/[^\s,]+/g) ?? []).map((word) => {
@@ -64,6 +67,7 @@ export default {
       flags: '-A, --actions <list>',
       description: 'verdicts that go on down the chain, such as XDP_PASS,XDP_DROP',
       parse: parseActions,
+      repeatable: true,
     },
     {
       flags: '--engine <engine>',
@@ -95,10 +99,17 @@ export default {
     const { mode, engine, force, pinPath, section, progName: program, prio, set, ...flags } = options as LoadOptions;
     if (section !== undefined && program !== undefined)
       throw new XdpchainError('USAGE', 'Give --section or --prog-name, not both.');
-    const settings = { name: flags.name, priority: prio || undefined, actions: flags.actions, replace: flags.replace };
+    const settings = {
+      name: flags.name,
+      priority: prio || undefined,
+      actions: flags.actions?.flat(),
+      replace: flags.replace,
+    };
     const words = (args['file-or-plugin'] ?? []) as string[];
     if (words.length === 0 && engine === undefined)
       throw new XdpchainError('USAGE', 'Name an object file or a plugin to load.');
+    if (words.length === 0) refuseFlags(options, MEMBER_FLAGS, 'needs an object file or a plugin to load');
+    if (engine !== 'libxdp') refuseFlags(options, ['libxdpVersion'], 'needs --engine libxdp');
     const configuration = words.find((word) => /\.(ya?ml|json)$/i.test(word));
     if (configuration) throw new XdpchainError('USAGE', `To load a configuration: xdpchain apply ${configuration}`);
     const assign = await parseAssignments(set ?? []);
@@ -108,6 +119,7 @@ export default {
         ? { ...settings, plugin: word, editOptions: assign }
         : { ...settings, object: word, pinPath, section, program, constants: set && assign({}), mapSizes },
     );
+    if (add.every((member) => 'plugin' in member)) refuseFlags(options, OBJECT_FLAGS, FOR_OBJECTS);
     const chain = await openChain(args.ifname as string, { mode, engine, libxdpVersion: flags.libxdpVersion });
     if (words.length === 0 && chain.status().id === null)
       throw new XdpchainError('NO_PROGRAM', `No XDP program loaded on ${chain.interface}`);

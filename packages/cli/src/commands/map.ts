@@ -43,6 +43,8 @@ function printEntry({ report }: CommandContext, key: unknown, value: unknown): v
   report(entry, () => printable(`${toJson(entry.key)}: ${toJson(entry.value)}`));
 }
 
+const keyOf = (map: BpfMap, key: unknown) => ({ key: showMapValue(map.decodeKey(map.encodeKey(key))) });
+
 /** These maps are read as IDs and written as descriptors. */
 function openById({ type }: BpfMap['info'], id: unknown): Program | BpfMap | undefined {
   if (typeof id !== 'number') return undefined;
@@ -99,12 +101,13 @@ const set: Command = {
   name: 'set',
   summary: 'Write one entry; fields that are left out keep their values',
   arguments: '<ifname> <program> <map> <key> <value>',
-  run: onMap(async (map, { args, namespace }) => {
+  run: onMap(async (map, { args, namespace, report }) => {
     const [key, value] = [await readMapValue(args.key as string), await readMapValue(args.value as string)];
     using target = openById(map.info, value);
     const isPartial = typeof value === 'object' && !(value instanceof Uint8Array);
     const bytes = map.encodeValue(target?.fd ?? value, isPartial ? map.getRaw(key) : undefined);
     namespace.run(() => map.set(key, bytes));
+    report(keyOf(map, key), () => '');
   }),
 };
 
@@ -112,8 +115,10 @@ const remove: Command = {
   name: 'delete',
   summary: 'Delete one entry',
   arguments: '<ifname> <program> <map> <key>',
-  run: onMap(async (map, { args }) => {
-    if (!map.delete(await readMapValue(args.key as string))) throw missing(args);
+  run: onMap(async (map, { args, report }) => {
+    const key = await readMapValue(args.key as string);
+    if (!map.delete(key)) throw missing(args);
+    report(keyOf(map, key), () => '');
   }),
 };
 

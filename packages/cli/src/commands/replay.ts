@@ -95,6 +95,7 @@ export default {
     const { replayCapture } = await loadReplay();
     const summary = await replayCapture(capture, await readConfiguration(options.config, context.chainOptions), {
       chainOptions: context.chainOptions,
+      configurationFile: options.config,
       interface: options.interface,
       output: options.write,
       verdicts: options.verdict?.length ? options.verdict.flat() : undefined,
@@ -108,9 +109,10 @@ export default {
     const { incomplete } = summary;
     const damaged = incomplete?.code === 'CAPTURE_INVALID';
     if (incomplete && !damaged) context.log.warn(`${incomplete.message} Its whole packets were replayed.`);
+    const last = { type: 'summary', ...summary };
     // Under --json, every line on stdout is a packet.
-    if (context.json && !options.summary) process.stderr.write(`${JSON.stringify({ summary })}\n`);
-    else context.report({ summary }, () => `${options.summary ? '' : '\n'}${summaryText(summary)}`);
+    if (context.json && !options.summary) process.stderr.write(`${JSON.stringify(last)}\n`);
+    else context.report(last, () => `${options.summary ? '' : '\n'}${summaryText(summary)}`);
     if (damaged) throw new XdpchainError(incomplete.code, incomplete.message);
   },
 } satisfies Command;

@@ -68,9 +68,12 @@ async function watch(context: CommandContext, probes: Probes, quit: AbortControl
       await sleep(interval * 1000, null, { signal }).catch(() => {});
       if (signal.aborted) return;
       interfaces = await probes.read();
-      const time = new Date().toISOString();
+      const time = Date.now();
       if (screen) draw();
-      else context.report({ time, interfaces: interfaces.map(withoutHistory) }, () => renderLines(interfaces, time));
+      else
+        context.report({ time, interfaces: interfaces.map(withoutHistory) }, () =>
+          renderLines(interfaces, new Date(time).toISOString()),
+        );
     }
   } finally {
     screen?.close();

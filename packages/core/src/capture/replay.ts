@@ -14,6 +14,7 @@ import { CaptureWriter } from './write.js';
 
 export interface ReplayOptions extends TraceOptions {
   chainOptions: ChainOptions;
+  configurationFile: string;
   interface?: string;
   /** The file for the resulting frames. */
   output?: string;
@@ -30,7 +31,7 @@ function chooseInterface({ interfaces }: Configuration, name: string | undefined
   throw new XdpchainError('USAGE', `The configuration ${problem}. Give --interface with one of: ${names}.`);
 }
 
-function refuseToOverwrite(capture: string, output: string): void {
+function refuseToOverwrite(inputs: readonly string[], output: string): void {
   const identity = (path: string): string | undefined => {
     try {
       const stats = statSync(path);
@@ -40,8 +41,8 @@ function refuseToOverwrite(capture: string, output: string): void {
     }
   };
   const target = identity(output);
-  if (target && target === identity(capture === '-' ? '/dev/stdin' : capture)) {
-    throw new XdpchainError('USAGE', `${printable(output)} is the capture itself. Write to another file.`);
+  if (target && inputs.some((input) => identity(input === '-' ? '/dev/stdin' : input) === target)) {
+    throw new XdpchainError('USAGE', `${printable(output)} is one of the inputs. Write to another file.`);
   }
 }
 
@@ -52,7 +53,7 @@ export async function replayCapture(
 ): Promise<ReplaySummary> {
   const { output, verdicts, signal } = options;
   const wanted = chooseInterface(configuration, options.interface);
-  if (output !== undefined) refuseToOverwrite(capture, output);
+  if (output !== undefined) refuseToOverwrite([capture, options.configurationFile, ...configuration.files], output);
 
   let writer: CaptureWriter | undefined;
   // Opened late, so that a wrong capture or configuration costs nobody an existing file.

@@ -1,6 +1,8 @@
 /** The embedding API's handle on one interface's chain. It keeps no state of the chain: the kernel has it all. */
+
 import { type BpfMap, type Folder, isSystemError, Namespace, Program } from '@xdpchain/bpf';
 import type { Chain, ChainOptions, ChangePlan, ChangeRequest, MemberSettings, ObjectSettings } from '../api.js';
+import { checkOptions } from '../check-options.js';
 import { XdpchainError } from '../errors.js';
 import { openCounters, readCounters } from '../fused/counters.js';
 import { foreignMaps, openForeignMap } from '../libxdp/foreign-maps.js';
@@ -21,6 +23,7 @@ import { bpffsPath } from '../site/bpffs.js';
 import { requirePrivileges } from '../site/privileges.js';
 import { type ChainSite, interfaceSite } from '../site/site.js';
 import type { PluginOrigin } from '../store/manifest.js';
+import { CHAIN_OPTIONS, MEMBER_SETTINGS, OBJECT_SETTINGS } from './arguments.js';
 import { commit } from './commit.js';
 import { createHooks } from './hooks.js';
 import type { TransactionHost } from './request.js';
@@ -47,12 +50,14 @@ export class ChainHandle implements Chain, TransactionHost {
   }
 
   async use(plugin: Plugin | string, options?: unknown, settings: MemberSettings = {}): Promise<never> {
+    checkOptions('The settings of use()', settings, MEMBER_SETTINGS);
     const { requested } = await this.#commit({ add: [{ ...settings, plugin, options }] });
     const { member, wanted } = firstRequested(requested.filter(({ wanted }) => wanted.source !== null));
     return (await this.plugins.use(member, wanted.source?.plugin)) as never;
   }
 
   async load(object: string | Uint8Array, settings: ObjectSettings = {}): Promise<ProgramStatus> {
+    checkOptions('The settings of load()', settings, OBJECT_SETTINGS);
     const { requested } = await this.#commit({ add: [{ ...settings, object }] });
     const { engine, programs, offloaded } = this.status();
     if (requested.length > 0 || (engine !== 'plain' && !offloaded))
@@ -129,6 +134,7 @@ export class ChainHandle implements Chain, TransactionHost {
   }
 
   watch(listener: (status: InterfaceStatus) => void): () => void {
+    if (typeof listener !== 'function') throw new XdpchainError('USAGE', 'watch() takes a function to call.');
     const stopWatching = watchChain(this.site, this.status(), listener);
     const stop = () => {
       this.#watchers.delete(stop);
@@ -227,6 +233,8 @@ function checkChoice<Choice>(what: string, value: Choice | undefined, choices: r
 
 /** Opens an interface's chain, whether it has one yet or not. Nothing changes until a method is called. */
 export async function openChain(interfaceName: string, options: ChainOptions = {}): Promise<Chain> {
+  if (typeof interfaceName !== 'string') throw new XdpchainError('USAGE', "openChain() takes an interface's name.");
+  checkOptions('openChain()', options, CHAIN_OPTIONS);
   checkChoice('mode', options.mode, MODES);
   checkChoice('engine', options.engine, ENGINES);
   checkChoice('libxdp version', options.libxdpVersion, LIBXDP_VERSIONS);

@@ -1,5 +1,7 @@
 /** One program attached without a dispatcher, as hardware offload and LIBXDP_SKIP_DISPATCHER ask. */
+
 import { MapType, type NetworkInterface, type Program } from '@xdpchain/bpf';
+import type { ObjectSpec } from '../api.js';
 import { XdpchainError } from '../errors.js';
 import { selectProgram } from '../member/select.js';
 import { AS_XDP, checkedPinPath } from '../member/stage.js';
@@ -34,10 +36,10 @@ export async function loadPlain(wanted: Wanted, site: ChainSite, link: NetworkIn
     );
   }
   const programs = { [selectProgram(object, { program: functionName }).name]: AS_XDP };
-  const constants = 'constants' in spec ? spec.constants : undefined;
+  const { constants, mapSizes } = spec as ObjectSpec;
   const offloadIfindex = mode === 'hw' ? link.index : undefined;
   using loaded = await site.namespace
-    .run(() => object.load({ programs, constants, pinPath, offloadIfindex }))
+    .run(() => object.load({ programs, constants, mapSizes, pinPath, offloadIfindex }))
     .catch((cause) => {
       if (mode !== 'hw' || cause.code !== 'LOAD_FAILED') throw cause;
       throw new XdpchainError('MODE_UNSUPPORTED', `${link.name} can't offload ${wanted.name}. Try --mode native.`, {

@@ -17,12 +17,20 @@ export interface Plan {
   summary: ChangePlan;
 }
 
+const pluginOfStep = ({ wanted, previous }: Step) => (wanted ? pluginOf(wanted) : (previous?.plugin?.name ?? null));
+
+/** A plugin's commands must know which member they mean. Temporary ones, such as those of `logger tail`, don't count. */
 function checkPluginsOnce(steps: Step[], interfaceName: string): void {
   for (const step of steps) {
-    const isPlugin = (other: Step) => Boolean(other.wanted?.source ?? other.previous?.plugin);
-    if (!isPlugin(step) || steps.filter(({ name }) => name === step.name).length === 1) continue;
-    const message = `${interfaceName} can have only one member named ${step.name}. To change the running one, use --replace.`;
-    throw new XdpchainError('MEMBER_EXISTS', message);
+    const plugin = pluginOfStep(step);
+    const isTwin = (other: Step) => pluginOfStep(other) === plugin && !other.temporary && !step.temporary;
+    const rival = plugin && steps.find((other) => other !== step && (other.name === step.name || isTwin(other)));
+    if (!rival) continue;
+    const rule = rival.name === step.name ? `only one member named ${step.name}` : `plugin ${plugin} only once`;
+    const running = [step, rival].find(({ previous }) => previous);
+    const how = running?.name === plugin || rival.name === step.name ? '' : ` --name ${running?.name}`;
+    const fix = running ? `To change the running one, use --replace${how}.` : 'This change adds two.';
+    throw new XdpchainError('MEMBER_EXISTS', `${interfaceName} can have ${rule}. ${fix}`);
   }
 }
 
@@ -49,10 +57,12 @@ function chooseMode({ state, request, settings }: PlanInput, staysAttached: bool
   if (running === null) return mode;
   if (mode === running || mode === 'unspecified' || !staysAttached) return running;
   if (request.force || request.exactly) return mode;
+  const switching = settings.temporary
+    ? ''
+    : ', or add --force to switch; the kernel runs no program for a moment in between';
   throw new XdpchainError(
     'MODE_CONFLICT',
-    `${state.link.name} runs XDP in ${running} mode, not ${mode}. Leave the mode out, or add --force to switch; ` +
-      'the kernel runs no program for a moment in between.',
+    `${state.link.name} runs XDP in ${running} mode, not ${mode}. Leave the mode out${switching}.`,
   );
 }
 
@@ -72,15 +82,9 @@ function checkEngineFits(engine: EngineName, steps: Step[], { state, request, ad
   }
 }
 
-function toPlanned({ name, change, differences, priority, actions, wanted, previous }: Step): PlannedMember {
-  return {
-    name,
-    change,
-    differences,
-    priority,
-    actions,
-    plugin: wanted ? pluginOf(wanted) : (previous?.plugin?.name ?? null),
-  };
+function toPlanned(step: Step): PlannedMember {
+  const { name, change, differences, priority, actions } = step;
+  return { name, change, differences, priority, actions, plugin: pluginOfStep(step) };
 }
 
 export function planChange(input: PlanInput): Plan {

@@ -1,5 +1,6 @@
 import { type BpfMap, Folder, Namespace, type NetworkInterface, type Program } from '@xdpchain/bpf';
 import type { RunResult, Sandbox, SandboxOptions, TraceResult } from '../api.js';
+import { checkOptions } from '../check-options.js';
 import { XdpchainError } from '../errors.js';
 import { openCounters, readCounters, VERDICTS } from '../fused/counters.js';
 import { type Log, silentLog } from '../log.js';
@@ -7,6 +8,7 @@ import { ACTIONS, type Action } from '../model.js';
 import { requirePrivileges } from '../site/privileges.js';
 import type { ChainSite } from '../site/site.js';
 import type { Member } from '../store/manifest.js';
+import { CHAIN_OPTIONS } from './arguments.js';
 import { ChainHandle } from './chain.js';
 import { homeOf } from './state.js';
 
@@ -101,6 +103,7 @@ class SandboxHandle extends ChainHandle implements Sandbox {
 
 /** Opens a chain that is attached nowhere, to run frames through. */
 export async function openSandbox(options: SandboxOptions = {}): Promise<Sandbox> {
+  checkOptions('openSandbox()', options, { interface: 'string', ...CHAIN_OPTIONS });
   requirePrivileges();
   const namespace = Namespace.open(options.netns);
   try {

@@ -1,10 +1,13 @@
 /** Everything that `xdpchain status` needs, and no more. */
+
 import { Namespace } from '@xdpchain/bpf';
 import type { ChainOptions } from '../api.js';
+import { checkOptions } from '../check-options.js';
 import { XdpchainError } from '../errors.js';
 import type { InterfaceStatus } from '../model.js';
 import { bpffsPath } from '../site/bpffs.js';
 import { requirePrivileges } from '../site/privileges.js';
+import { CHAIN_OPTIONS } from './arguments.js';
 import { readState, toStatus } from './state.js';
 
 export { printable } from '../printable.js';
@@ -16,6 +19,7 @@ export interface StatusOptions extends Pick<ChainOptions, 'netns' | 'bpffs'> {
 
 /** What runs on each interface of a namespace. */
 export function readStatus(options: StatusOptions = {}): InterfaceStatus[] {
+  checkOptions('readStatus()', options, { interface: 'string', ...CHAIN_OPTIONS });
   requirePrivileges();
   using namespace = Namespace.open(options.netns);
   const bpffs = bpffsPath(options.bpffs);

@@ -120,6 +120,11 @@ export class Planner {
     const temporary = wanted.inPlace && previous ? previous.temporary : (this.input.settings.temporary ?? false);
     const common = { name, priority, actions, temporary, previous, wanted };
     if (!previous) return { ...wanted, ...common, change: 'add', differences: [], age: this.#nextAge++ };
+    if (temporary && !previous.temporary) {
+      const fix = 'Use a handle that is not temporary, or reach a running plugin with chain.plugin().';
+      const problem = `${name} on ${this.input.state.link.name} is a lasting member, and would leave with this temporary handle.`;
+      throw new XdpchainError('MEMBER_EXISTS', `${problem} ${fix}`);
+    }
     const differences = loadDifferences(previous, wanted, this.input.request);
     if (wanted.source && this.#switchesMode) differences.push('mode');
     const reloads = isExplicit || differences.length > 0;

@@ -1,4 +1,5 @@
 /** One change of one chain: lock, read, plan, load and pin, swap, sweep. Until the swap, packets see none of it. */
+
 import { type Folder, Program, unless } from '@xdpchain/bpf';
 import type { ChangePlan, ChangeRequest } from '../api.js';
 import { type Dispatcher, loadEngine } from '../engine.js';
@@ -10,6 +11,7 @@ import type { Mode } from '../model.js';
 import { uniqueName } from '../store/files.js';
 import type { Home } from '../store/home.js';
 import type { Member } from '../store/manifest.js';
+import { checkRequest } from './arguments.js';
 import { type Attachment, LostRace, replaceProgram } from './attach.js';
 import { syncCompanions } from './companions.js';
 import { ChangeHooks } from './hooks.js';
@@ -62,11 +64,12 @@ export class Transaction {
   /** Does everything but the swap. Whether it fails or not, `finish()` must follow. */
   async stage(): Promise<void> {
     const { site, options } = this.host;
+    if (typeof this.source !== 'function') checkRequest(this.source);
     const given = typeof this.source === 'function' ? undefined : this.source;
     let state = readState(site);
     const specs = [...(given?.add ?? []), ...(given?.exactly ?? [])];
     // Bad input is refused before anything is mounted or made. A replacement may depend on what it replaces.
-    for (const spec of specs) if (!spec?.replace) await this.#reader.describe(spec, state);
+    for (const spec of specs) if (!spec.replace) await this.#reader.describe(spec, state);
     const isPlain = specs.length > 0 && !site.sandbox && skipsDispatcher(options.mode);
     const needsHome = state.home !== null || site.sandbox || (specs.length > 0 && !isPlain);
     if (needsHome && !given?.dryRun) {
@@ -78,6 +81,7 @@ export class Transaction {
       typeof this.source === 'function' ? this.source(state) : this.source,
       state,
     );
+    if (request !== given) checkRequest(request);
     const plan = await this.#reader.plan(request, state, isPlain);
     this.#planned = { state, plan, isCarriedOut: plan.summary.changed && !given?.dryRun && !request.dryRun };
     this.#members = state.members;

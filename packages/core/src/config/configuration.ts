@@ -1,4 +1,6 @@
 import type { MemberSpec } from '../api.js';
+import { CHAIN_OPTIONS } from '../chain/arguments.js';
+import { checkOptions } from '../check-options.js';
 import type { EngineChoice, LibxdpVersion, Mode } from '../model.js';
 
 export interface InterfaceConfiguration {
@@ -33,6 +35,7 @@ export interface ReadConfigurationOptions {
  * gives the file, line and key of each problem.
  */
 export async function readConfiguration(path: string, options: ReadConfigurationOptions = {}): Promise<Configuration> {
+  checkOptions('readConfiguration()', options, CHAIN_OPTIONS);
   // The parsers are slow to load, and most importers of core never need them.
   const { read } = await import('./read.js');
   return read(path, options);

@@ -149,8 +149,5 @@ async function describePlugin(spec: PluginSpec | PluginEdit, context: WantedCont
 }
 
 export async function describeMember(spec: MemberSpec, context: WantedContext): Promise<Wanted> {
-  if (typeof spec === 'object' && spec !== null && 'plugin' in spec !== 'object' in spec) {
-    return 'plugin' in spec ? describePlugin(spec, context) : describeObject(spec);
-  }
-  throw new XdpchainError('USAGE', 'A member needs either "object" or "plugin".');
+  return 'plugin' in spec ? describePlugin(spec, context) : describeObject(spec);
 }

@@ -116,9 +116,11 @@ export const modeCommands: Command[] = [
       loadMode: context.options.loadMode,
     }),
   ),
-  command('redirect-cpu', 'Hand every packet to a CPU, through a cpumap', '<ifname>', cpuFlags, ({ options }) => {
+  command('redirect-cpu', 'Hand every packet to a CPU, through a cpumap', '<ifname>', cpuFlags, ({ options, log }) => {
     const { cpu: cpus, programMode, remoteAction, redirectDevice, qsize: queueSize } = options;
     if ((cpus as number[]).length > MAX_CPUS) throw usage(`Give at most ${MAX_CPUS} CPUs.`);
+    // Only a warning, since xdp-bench accepts it.
+    if (remoteAction !== 'redirect' && redirectDevice) log.warn('--redirect-device does nothing without -r redirect.');
     if (remoteAction !== 'redirect') return { cpus, programMode, remoteAction, queueSize };
     if (redirectDevice === undefined) throw usage('--remote-action redirect needs --redirect-device.');
     return { cpus, programMode, remoteAction, queueSize, device: redirectDevice };

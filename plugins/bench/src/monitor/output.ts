@@ -184,5 +184,5 @@ export function formatSummary(totals: Totals, seconds: number): string {
 export function toJson(type: 'interval' | 'summary', counts: Count[], seconds: number): object {
   const totals = totalsOf(counts);
   const rates = Object.fromEntries(Object.entries(totals).map(([name, total]) => [name, Math.round(total / seconds)]));
-  return { type, seconds: Number(seconds.toFixed(3)), totals, rates, counts };
+  return { type, time: Date.now(), seconds: Number(seconds.toFixed(3)), totals, rates, counts };
 }

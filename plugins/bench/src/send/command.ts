@@ -94,7 +94,15 @@ async function send(context: CommandContext, sender: Sender, device: NetworkInte
   const measure = (type: string, from: typeof first, to: typeof first) => {
     const [seconds, dropped] = [to.time - from.time, to.dropped - from.dropped];
     const sent = to.offered - from.offered - dropped;
-    return { type, ...about, seconds: Number(seconds.toFixed(6)), sent, dropped, rate: Math.round(sent / seconds) };
+    return {
+      type,
+      time: Date.now(),
+      ...about,
+      seconds: Number(seconds.toFixed(6)),
+      sent,
+      dropped,
+      rate: Math.round(sent / seconds),
+    };
   };
 
   let previous = first;

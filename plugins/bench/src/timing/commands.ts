@@ -13,7 +13,10 @@ import { trafficOf } from './traffic.js';
 const timingFlags: CommandOption[] = [
   { flags: '--capture <file>', description: 'Take the frames from a pcap or pcapng file' },
   ...flowFlags,
-  { flags: '--interface <name>', description: 'Which interface of a configuration' },
+  {
+    flags: '--interface <name>',
+    description: 'Which interface of a configuration, or the one that plugins are told of',
+  },
   { flags: '-n, --prog-name <name>', description: "Which function of an object (default: the object's first)" },
   { flags: '--section <name>', description: 'Which ELF section of an object' },
   {
@@ -94,6 +97,14 @@ async function timeBoth(context: CommandContext, words: string[]): Promise<[Resu
   return [old as Results, now as Results, `\n\n${method}`];
 }
 
+function refuseTimingFlags({ options }: CommandContext): void {
+  for (const { flags, default: fallback } of timingFlags) {
+    const long = /--([\w-]+)/.exec(flags)?.[1] ?? '';
+    const value = options[long.replace(/-(\w)/g, (_, letter: string) => letter.toUpperCase())];
+    if (value !== fallback) throw usage(`--${long} is for timing programs, and these are results that were saved.`);
+  }
+}
+
 export const compareCommand: Command = {
   name: 'compare',
   summary: 'Compare two results, or two objects timed in one run; exit 1 on a regression',
@@ -117,6 +128,7 @@ export const compareCommand: Command = {
       await readResults(words[firstSaved ? 0 : 1]);
       throw usage('Give two result files, or two programs. "bench run -o FILE" makes a result file of a program.');
     }
+    if (firstSaved) refuseTimingFlags(context);
     const [before, after, method] = firstSaved
       ? [await readResults(words[0]), await readResults(words[1]), '']
       : await timeBoth(context, words);

@@ -59,7 +59,7 @@ async function membersOf(
   const path = words.find(isConfiguration);
   if (path === undefined) {
     const members = await context.readMembers(words, { program: progName, section, set });
-    return { members, interface: asked };
+    return { members, interface: asked && context.namespace.interface(asked).name };
   }
   if (words.length > 1 || progName || section || set) {
     throw usage('A configuration names its own programs and options, so give it alone.');

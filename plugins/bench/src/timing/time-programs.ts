@@ -1,4 +1,4 @@
-import { ACTIONS, type Action, XdpchainError } from '@xdpchain/core';
+import { ACTIONS, type Action, checkOptions, type OptionType, XdpchainError } from '@xdpchain/core';
 import type { Namespace, Program } from '@xdpchain/core/bpf';
 import { MAX_FLOWS, MAX_FRAME_SIZE, makeFlows } from '../flows.js';
 import { MAX_LINEAR_SIZE } from '../frame-table.js';
@@ -30,6 +30,15 @@ export interface TimingOptions {
   ingress?: { ifindex: number; queue?: number };
   signal?: AbortSignal;
 }
+
+const TIMING_OPTIONS: Record<keyof TimingOptions, OptionType> = {
+  frames: 'array',
+  rounds: 'number',
+  repeat: 'number',
+  namespace: 'object',
+  ingress: 'object',
+  signal: 'object',
+};
 
 export interface SubjectTiming {
   /** For each packet, from the jump into the program to its return. */
@@ -71,6 +80,7 @@ export async function timePrograms<Name extends string>(
   programs: Record<Name, Program>,
   options: TimingOptions = {},
 ): Promise<Timing<Name>> {
+  checkOptions('timePrograms()', options, TIMING_OPTIONS);
   const { frames = makeFlows(), rounds = DEFAULT_ROUNDS, repeat } = options;
   checkInput(frames, rounds, repeat);
   const harnesses: Harness[] = [];

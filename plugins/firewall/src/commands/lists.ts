@@ -48,7 +48,7 @@ export const listCommands: Command[] = [
     async run(context) {
       const name = context.args.list as string;
       await (await openFirewall(context)).removeList(name);
-      context.report({ removed: name }, () => `Removed the list ${name}.`);
+      context.report({ removed: [name] }, () => `Removed the list ${name}.`);
     },
   },
 ];

@@ -66,10 +66,9 @@ export const ruleCommands: Command[] = [
     summary: 'Remove an added rule, by its number or name',
     arguments: '<ifname> <rule>',
     async run(context) {
-      const text = context.args.rule as string;
-      const rule = /^\d+$/.test(text) ? Number(text) : text;
+      const rule = context.args.rule as string;
       await (await openFirewall(context)).removeRule(rule);
-      context.report({ removed: rule }, () => `Removed rule ${rule}.`);
+      context.report({ removed: [rule] }, () => `Removed rule ${rule}.`);
     },
   },
 ];

@@ -35,7 +35,10 @@ const conditions = {
   icmpType: condition(values.parseIcmpType, `a number from 0 to 255, or one of ${listed(values.ICMP_TYPES)}`),
   vlan: vlans,
   innerVlan: vlans,
-  ethertype: condition(values.parseEthertype, `a number from 0 to 0xffff, or one of ${listed(values.ETHERTYPES)}`),
+  ethertype: condition(
+    values.parseEthertype,
+    `a type from 0x0600 to 0xffff (write the 0x), or one of ${listed(values.ETHERTYPES)}`,
+  ),
   srcMac: macs,
   dstMac: macs,
 };

@@ -62,8 +62,15 @@ function parseNumbers(value: Value, most: number): Span | undefined {
 export const parsePorts = (value: Value) => parseNumbers(value, 65535);
 export const parseVlans = (value: Value) => parseNumbers(value, 4095);
 
+/** Anything lower is a length, and far more likely `0800` without its `0x`. */
+const LEAST_ETHERTYPE = 0x600;
+/** Well-known types that lost their `0x`, and would match nothing. */
+const MISREAD_ETHERTYPES = [8035, 8100, 8808, 8809, 8847, 8848, 8863, 8864, 9100];
+
 export function parseEthertype(value: Value): Span | undefined {
-  return spanOf(named(ETHERTYPES, normal(value)) ?? parseNumber(value, 65535));
+  const type = named(ETHERTYPES, normal(value)) ?? parseNumber(value, 65535) ?? 0;
+  const isMisread = MISREAD_ETHERTYPES.includes(type) && !normal(value).startsWith('0x');
+  return type < LEAST_ETHERTYPE || isMisread ? undefined : spanOf(type);
 }
 
 export function parseMac(value: Value): Span | undefined {

@@ -46,8 +46,9 @@ export class EventSession {
   /** Checks all that can be checked without attaching anything. `defaults` are for a temporary member. */
   static async prepare(context: CommandContext, defaults: LoggerOptions): Promise<EventSession> {
     const { at, snaplen, sample, rate, ringSize, verdict, member, live } = context.options as Flags;
-    const filter = await filterOf(context);
+    // Without its interface, a filter loses its first word.
     const chain = await openTemporaryChain(context);
+    const filter = await filterOf(context);
     const verdicts = verdict?.length ? verdict.flat() : undefined;
     if (chain.status().engine === 'libxdp') {
       if (verdicts || member?.length) {
@@ -81,7 +82,7 @@ export class EventSession {
     try {
       await work(reader, () => context.ready(`${source} on ${chain.interface}`));
     } finally {
-      const summary = { interface: chain.interface, ...reader.close() };
+      const summary = { type: 'summary', interface: chain.interface, ...reader.close() };
       if (summaryTo === 'stdout') context.report(summary, () => summaryText(summary));
       else process.stderr.write(`${context.json ? JSON.stringify(summary) : summaryText(summary)}\n`);
     }

@@ -61,7 +61,8 @@ async function watch<Total, Row>(context: CommandContext, view: View<Total, Row>
   const report = (now: typeof first, before: typeof first, summary: boolean): void => {
     const span = Math.max(1, Math.round(now.at - before.at)) / 1000;
     const rows = view.rows(now.totals, before.totals, span);
-    const data = { time: Date.now(), interface: chain.interface, seconds: span, summary, [view.collect]: rows };
+    const type = summary ? 'summary' : 'interval';
+    const data = { type, time: Date.now(), interface: chain.interface, seconds: span, [view.collect]: rows };
     const when = summary ? `Average over ${span.toFixed(1)} s` : new Date().toTimeString().slice(0, 8);
     const table = () => (rows.length ? formatTable(view.header, rows.map(view.cells)) : 'No traffic.');
     context.report(data, () => `${when} on ${printable(chain.interface)}\n${table()}${summary ? '' : '\n\n'}`);
